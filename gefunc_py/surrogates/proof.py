@@ -16,6 +16,9 @@ Arrays = Sequence[Any]
 Model = Callable[..., Arrays]
 _NOISE_FACTOR = 100
 _NEGLIGIBLE = 1e-15  # what is left of 1 + erf(x), say, far out in its tail
+# A small output may be the difference of larger numbers, such as 1 - p, and so carry their rounding errors.
+# Its tolerance is therefore relative to a multiple of its own size, and never to less than the least scale.
+_CANCELLATION, _LEAST_SCALE = 100, 0.1
 
 
 def trials(like: Arrays) -> Iterator[list[Any]]:
@@ -41,17 +44,28 @@ def predictions(model: Model, inputs: Arrays) -> list[Any]:
         return [np.asarray(result, np.float64) for result in model(*inputs)]
 
 
-def _largest(array: Any) -> float:
-    return float(np.max(np.abs(array), initial=0, where=np.isfinite(array)))
+def _sizes(*arrays: Any) -> Any:
+    """Return the largest finite magnitude that these arrays have at each position."""
+    return np.max(np.abs(arrays), axis=0, initial=0, where=np.isfinite(arrays))
 
 
-def difference(got: Arrays, expected: Arrays, tolerance: float, noise: Sequence[float] = ()) -> str | None:
-    """The first disagreement, in words. The tolerance is relative to the largest number of each result."""
+def _allowed_error(expected: Any, tolerance: float, sizes: Any = np.inf, noise: Any = 0.0) -> Any:
+    """Return the error allowed in each element of a result.
+
+    It is relative to the largest element, except where `sizes` shows that an element is always far smaller.
+    """
+    largest = _sizes(expected).max(initial=_NEGLIGIBLE)
+    share = np.minimum(np.maximum(_CANCELLATION * sizes, _LEAST_SCALE) / largest, 1)
+    return share * tolerance * largest + np.maximum(share * np.max(noise, initial=0), noise) + _NEGLIGIBLE
+
+
+def difference(got: Arrays, expected: Arrays, tolerance: float, *details: Arrays) -> str | None:
+    """Describe the first disagreement, if any. `details` are each result's `sizes`, and then its `noise`."""
     if [a.shape for a in got] != [a.shape for a in expected]:
         return f"results of shapes {[a.shape for a in got]} in place of {[a.shape for a in expected]}"
-    for a, b, slack in zip(got, expected, noise or [0] * len(got), strict=True):
+    for a, b, *own in zip(got, expected, *details, strict=True):
         # Where the original overflows or has no value, float64 may still have one.
-        wrong = np.isfinite(b) & ~np.isclose(a, b, rtol=0, atol=tolerance * _largest(b) + slack + _NEGLIGIBLE)
+        wrong = np.isfinite(b) & ~np.isclose(a, b, rtol=0, atol=_allowed_error(b, tolerance, *own))
         if wrong.any():
             return f"{a[wrong][0]:.10g} in place of {b[wrong][0]:.10g}"
     return None
@@ -69,15 +83,14 @@ def has_separate_rows(model: Model, like: Arrays) -> bool:
     return True
 
 
-def _noise(original: Model, inputs: Arrays, expected: Arrays, rounding: float) -> list[float]:
+def _noise(original: Model, inputs: Arrays, expected: Arrays, rounding: float) -> Arrays:
     """How far the original moves when its inputs change in their last digits. Large weights that cancel, as
     in a Gaussian process, make that much more than the rounding of the results."""
-    random, noise = np.random.default_rng(1), np.zeros(len(expected))
+    random, moves = np.random.default_rng(1), []
     for _ in range(4):
         nearby = [a * (1 + rounding * random.normal(size=a.shape)) if is_real(a) else a for a in inputs]
-        moves = [_largest(a - b) for a, b in zip(predictions(original, nearby), expected, strict=True)]
-        noise = np.maximum(noise, moves)
-    return list(_NOISE_FACTOR * noise)
+        moves.append([a - b for a, b in zip(predictions(original, nearby), expected, strict=True)])
+    return [_NOISE_FACTOR * _sizes(*own) for own in zip(*moves, strict=True)]
 
 
 class OriginalFails(Exception):
@@ -88,23 +101,23 @@ def mismatch(
     imported: Model, original: Model, points: Iterator[Arrays], tolerance: float, precision: Any = np.float64
 ) -> str | None:
     """How the two differ, if they do. `precision` is the type in which the original computes."""
-    compared, failure = False, None
-    for inputs in points:
-        inputs = [np.asarray(a, precision).astype(float) if is_real(a) else a for a in inputs]
+    cases, failure = [], None
+    for point in points:
+        inputs = [np.asarray(a, precision).astype(float) if is_real(a) else a for a in point]
         try:
-            expected = predictions(original, inputs)
+            cases.append((inputs, predictions(original, inputs)))
         except Exception as error:  # such as the logarithm of a negative number; other points may do
             failure = error
-            continue
-        compared |= all(np.isfinite(a).any() or not a.size for a in expected)
-        got = predictions(imported, inputs)
-        if found := difference(got, expected, tolerance):
+    for inputs, expected in cases:
+        alike = [other for _, other in cases if list(map(np.shape, other)) == list(map(np.shape, expected))]
+        got, sizes = predictions(imported, inputs), [_sizes(*own) for own in zip(*alike, strict=True)]
+        if found := difference(got, expected, tolerance, sizes):
             if difference(predictions(original, inputs), expected, tolerance):
                 return "one result where the original gives a different one each time"
             noise = _noise(original, inputs, expected, 2 * float(np.finfo(precision).eps))
-            if difference(got, expected, tolerance, noise):
+            if difference(got, expected, tolerance, sizes, noise):
                 return found
-    if not compared:
+    if not any(all(np.isfinite(a).any() or not a.size for a in expected) for _, expected in cases):
         raise OriginalFails("it returns no finite number") from failure
     return None
 

@@ -196,6 +196,28 @@ def test_a_wrong_rule_is_caught(monkeypatch, runtime):
         gf.surrogate(model())
 
 
+@pytest.mark.parametrize("small", [1.0, 1e-2])
+def test_a_wrong_small_output_is_caught_beside_a_large_one(monkeypatch, small):
+    from gefunc_py.surrogates.onnx.operations import RULES
+
+    body = "h = Gemm(x, w, b) t = Tanh(h) s = Sin(h) p = Mul(t, large) q = Mul(s, small) y = Add(p, q)"
+    given = model(body, large=np.float32([1e6, 0]), small=np.float32([0, small]))
+    np.testing.assert_allclose(gf.surrogate(given)(X)[:, 1], np.float32(small) * np.sin(X @ W + B)[:, 1])
+    monkeypatch.setitem(RULES, "Sin", lambda x: 1.1 * jax.numpy.sin(x))
+    with pytest.raises(gf.GefuncError, match="does not match its own predictions"):
+        gf.surrogate(given)
+
+
+@pytest.mark.parametrize(("shift", "scale"), [(18, 1), (2, 1e6)], ids=["always", "at some points"])
+def test_a_small_output_that_is_lost_in_the_originals_rounding_is_no_mismatch(shift, scale):
+    body = "t = Tanh(x) h = Mul(t, steep) g = Add(h, shift) p = Sigmoid(g) q = Sub(one, p) y = Mul(q, scale)"
+    arrays = {"steep": [1, 1, 18 - shift], "shift": [0, 0, shift], "scale": [1e6, 1, scale], "one": 1}
+    arrays = {name: np.float32(numbers) for name, numbers in arrays.items()}
+    function = gf.surrogate(model(body, "(float[1,3] x) => (float[1,3] y)", **arrays))
+    expected = arrays["scale"] / (1 + np.exp(np.tanh(X) * arrays["steep"] + arrays["shift"]))
+    np.testing.assert_allclose(function(X), expected, rtol=1e-6)
+
+
 @pytest.mark.slow
 def test_what_skl2onnx_exports(build):
     skl2onnx = pytest.importorskip("skl2onnx")
