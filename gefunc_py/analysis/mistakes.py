@@ -11,9 +11,10 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from gefunc_py import compat, limits
 from gefunc_py.errors import GefuncError, Origin
-from gefunc_py.jaxpr.basics import dtype, origin, size, type_of, walk
+from gefunc_py.jaxpr.basics import callee, dtype, origin, size, type_of, walk
 from gefunc_py.model.origin import raised_at
 from gefunc_py.progress import log
+from gefunc_py.surrogates.advice import IMPORTED_GRAPH
 
 WRONG_SECOND_DERIVATIVES = "differentiating the derivative rule gives other numbers than differences of it"
 
@@ -168,18 +169,24 @@ def has_narrow_floats(jaxpr: ClosedJaxpr) -> bool:
     return next(_narrow_steps(jaxpr), None) is not None
 
 
+def _widened_steps(eqns: list[JaxprEqn]) -> Iterator[JaxprEqn]:
+    """Yield the equations that take a float32 scalar. Users cannot mend those of an imported model."""
+    graphs = (callee(eqn) for eqn in eqns if str(eqn.params.get("name")) == IMPORTED_GRAPH)
+    imported = {eqn for graph in graphs for eqn in walk(graph.eqns)}
+    return (eqn for eqn in eqns if eqn not in imported and any(map(_was_float32, eqn.invars)))
+
+
 def review(name: str, jaxpr: ClosedJaxpr, declared: Origin) -> None:
     """Refuse a program that would not fit in memory, and point out a loss of precision."""
-    narrow = next(_narrow_steps(jaxpr), None)
-    for eqn in walk(jaxpr.jaxpr.eqns):
+    eqns = list(walk(jaxpr.jaxpr.eqns))
+    for eqn in eqns:
         if (count := max(map(size, eqn.outvars), default=0)) > limits.LARGEST_ARRAY:
             raise GefuncError(
                 f"{name} makes an array of {count:,} elements, and the limit is {limits.LARGEST_ARRAY:,}. "
                 "Check the shapes that broadcast here, or work through the array with jax.lax.scan.",
                 origin(eqn) or declared,
             )
-        narrow = narrow or (eqn if any(map(_was_float32, eqn.invars)) else None)
-    if narrow:
+    if narrow := next(_narrow_steps(jaxpr), None) or next(_widened_steps(eqns), None):
         log.warning(
             "%s uses a float32 (or narrower) value, which has about 7 digits where solvers expect 16. Make "
             "it float64, and import gefunc_py before making any JAX array.\n  at %s",

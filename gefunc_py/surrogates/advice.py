@@ -11,6 +11,9 @@ from typing import Any
 from gefunc_py.errors import GefuncError
 from gefunc_py.progress import log
 
+# The name of the call that holds an imported graph in a jaxpr. A build does not warn of its float32 numbers.
+IMPORTED_GRAPH = "gefunc_imported_graph"
+
 _PICKLES = (".pkl", ".pickle", ".joblib", ".sav", ".pt", ".pth", ".ckpt")
 _TREE_PACKAGES = ("sklearn.tree", "xgboost", "lightgbm", "catboost", "lineartree")
 _TREE_WORDS = ("Forest", "Trees", "GradientBoosting")

@@ -200,7 +200,7 @@ class _TorchSurrogate:
             if arguments != flat.arguments or graph.dtypes != [a.dtype for a in like]:
                 continue
             declared = list(map(cases.declared_shape, graph.inputs))
-            if (adapted := cases.adapted(graph, declared, shapes, lambda: False)) is None:
+            if (adapted := cases.adapted(graph.jitted({}), declared, shapes, lambda: False)) is None:
                 continue
             with suppress(GefuncError):
                 if not self._mismatch(function := jax.jit(adapted), flat, like):
@@ -209,7 +209,7 @@ class _TorchSurrogate:
                 is_table = all(
                     d and len(d) == 2 and len(s) > 2 for d, s in zip(declared, shapes, strict=True)
                 )
-                if is_table and proof.has_separate_rows(jax.jit(graph), rows):
+                if is_table and proof.has_separate_rows(graph.jitted({}), rows):
                     log.warning(
                         "%s does not treat an array of shape %s as rows of a table, and the result is "
                         "PyTorch's. To apply it to each row, reshape the array to two axes, or use "
@@ -227,7 +227,7 @@ class _TorchSurrogate:
                 flat, example, structure = self._runnable(arguments, like)
                 if (function := self._reused(flat, like)) is None:
                     graph = self._export(flat, example)
-                    if found := self._mismatch(function := jax.jit(graph), flat, like):
+                    if found := self._mismatch(function := graph.jitted({}), flat, like):
                         raise proof.mismatch_error(self._name, found)
                     self._graphs.append((arguments, graph))
                     advice.warn_of_kinks(self._name, graph.kinks - self._warned)

@@ -10,6 +10,8 @@ import pytest
 from scipy.special import erfc
 
 import gefunc_py as gf
+from gefunc_py.analysis import trace
+from gefunc_py.model import freeze
 from tests.surrogates.compiled import assert_matches, blocks, module_of
 
 onnx = pytest.importorskip("onnx")
@@ -126,6 +128,14 @@ def test_float32_scalars_keep_their_value_and_draw_no_warning_from_a_build(build
     values = blocks(build, {"net": (function, X)}, verify=False)["net"].values
     np.testing.assert_allclose(values, np.ravel(X @ W * np.float32(0.1) * np.float32(0.3)), rtol=1e-14)
     assert not caplog.text
+
+
+def test_only_the_users_own_float32_scalars_draw_a_warning(caplog):
+    function = gf.surrogate(model("h = MatMul(x, w) f = Squeeze(c) y = Mul(h, f)", c=np.float32([0.3])))
+    trace(freeze(module_of({"net": (function, X.reshape(2, 3, 3))})))
+    assert not caplog.text
+    trace(freeze(module_of({"net": (lambda x: function(x) * np.float32(0.3), X)})))
+    assert "uses a float32" in caplog.text
 
 
 def test_a_saturated_model_is_no_mismatch():

@@ -91,7 +91,7 @@ class _OnnxSurrogate:
         key = tuple((a.shape, a.tobytes()) if k in fixed else a.shape[1:] for k, a in enumerate(inputs))
         if key in self._proved:
             return self._proved[key]
-        function = jax.jit(lambda *given: self._graph(*(fixed.get(k, a) for k, a in enumerate(given))))
+        function = self._graph.jitted(fixed)
         like = [fixed.get(k, np.ones(a.shape, a.dtype)) for k, a in enumerate(inputs)]
         jax.eval_shape(function, *like)  # a refusal by name comes before any complaint of the runtime
         self._prove(function, like)

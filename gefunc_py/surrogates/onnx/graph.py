@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import inspect
-import math
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -144,11 +143,17 @@ class OnnxGraph:
         scope = ChainMap({e.name: a for e, a in zip(self.inputs, inputs, strict=True)}, self._weights)
         return self._run(self._model.graph, scope, _versions(self._model))
 
+    def jitted(self, fixed: Mapping[int, Any]) -> Callable[..., list[Any]]:
+        """Return the model under `jax.jit`, with the inputs at these positions held constant."""
+
+        def function(*given: Any) -> list[Any]:
+            return self(*(fixed.get(k, a) for k, a in enumerate(given)))
+
+        function.__name__ = advice.IMPORTED_GRAPH
+        return jax.jit(function)
+
     def _number(self, value: float) -> float:
-        """A build warns of a scalar that was widened from float32, and the user cannot mend one in a file.
-        So it moves by float64's last digit."""
-        written = float(str(np.float32(value)))
-        return written if self._decimal or written == value else math.nextafter(value, 0)
+        return float(str(np.float32(value))) if self._decimal else value
 
     def _array(self, tensor: onnx.TensorProto) -> Any:
         kind = np.float64 if tensor.data_type == tensor.BFLOAT16 else numpy_type(tensor.data_type)
