@@ -1,4 +1,4 @@
-"""`gf.blackbox`: a function that JAX cannot trace, as a JAX function with derivatives."""
+"""Defines `gf.blackbox`, which makes a function that JAX cannot trace into one that it can differentiate."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from scipy.sparse import csr_array, hstack, issparse
 from gefunc_py import limits
 from gefunc_py.autodiff import colouring
 from gefunc_py.callbacks.box import Box, BoxOptions
-from gefunc_py.callbacks.calls import CallSignature, Shape, Values, leading_columns
+from gefunc_py.callbacks.calls import BoxCallback, CallSignature, Shape, Values, leading_columns
 from gefunc_py.callbacks.derivatives import Derivatives, SecondDerivatives
 from gefunc_py.callbacks.differences import WantedEntries
 from gefunc_py.callbacks.second_differences import EntryPairs
@@ -191,47 +191,43 @@ def _by_case(name: str, arrays: list[Any], traceable: Callable[..., Any]) -> Any
     )
 
 
-def _moving(tangents: tuple[Any, ...]) -> tuple[int, ...]:
+def _active(tangents: tuple[Any, ...]) -> tuple[int, ...]:
     return tuple(k for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and t.dtype == float)
 
 
 def _differentiable(values: Values) -> Callable[..., Any]:
     """Return one case as a JAX function, whose derivative rules multiply by what the callbacks give."""
-    shape = values.signature.result
 
     def direction(tangents: tuple[Any, ...], columns: np.ndarray | None = None) -> Any:
-        moving = _moving(tangents)
-        whole = jnp.concatenate([tangents[k].ravel() for k in moving])
-        return whole if columns is None else whole[np.searchsorted(values.columns(moving), columns)]
+        active = _active(tangents)
+        whole = jnp.concatenate([tangents[k].ravel() for k in active])
+        return whole if columns is None else whole[np.searchsorted(values.columns(active), columns)]
 
     @functools.cache
-    def first(moving: tuple[int, ...]) -> Derivatives:
-        values.box.moving.update(moving)
-        entries, pattern = _entries(values, moving), values.gefunc_pattern
+    def first(active: tuple[int, ...]) -> Derivatives:
+        values.box.active.update(active)
+        entries, pattern = _entries(values, active), values.gefunc_pattern
         has_use = pattern is not None and values.box.options.hessian  # It gives the Hessian's pattern.
-        return Derivatives(values, entries, moving, pattern[entries.rows] if has_use else None)
+        return Derivatives(values, entries, active, pattern[entries.rows] if has_use else None)
 
     @functools.cache
-    def second(moving: tuple[int, ...]) -> SecondDerivatives:
-        return SecondDerivatives(first(moving), _pairs(first(moving)))
+    def second(active: tuple[int, ...]) -> SecondDerivatives:
+        return SecondDerivatives(first(active), _pairs(first(active)))
 
     @functools.cache
-    def slopes(moving: tuple[int, ...]) -> Callable[..., Any]:
+    def slopes(active: tuple[int, ...]) -> Callable[..., Any]:
         def plain(*arrays: Any) -> Any:
-            return _call_back(first(moving), (first(moving).size,), arrays)
+            return _call_back(first(active), arrays)
 
         def rule(arrays: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
             # One Hessian, in the arguments of both derivatives, serves all the passes of a colouring.
-            both = tuple(sorted({*moving, *_moving(tangents)}))
-            callback, columns, change = (
-                second(both),
-                first(both).entries.columns,
-                jnp.zeros(first(moving).size),
-            )
-            own, (left, right, *_) = np.isin(columns, values.columns(moving)), callback.pairs
-            kept = np.flatnonzero(own[left] & np.isin(columns[right], values.columns(_moving(tangents))))
+            both = tuple(sorted({*active, *_active(tangents)}))
+            callback, change = second(both), jnp.zeros(first(active).size)
+            columns = callback.entries.columns
+            own, (left, right, *_) = np.isin(columns, values.columns(active)), callback.pairs
+            kept = np.flatnonzero(own[left] & np.isin(columns[right], values.columns(_active(tangents))))
             if len(kept):
-                terms = _call_back(callback, (callback.size,), arrays)[kept]
+                terms = _call_back(callback, arrays)[kept]
                 terms *= direction(tangents, columns[right[kept]])
                 change = change.at[(np.cumsum(own) - 1)[left[kept]]].add(terms)
             return function(*arrays), change
@@ -242,33 +238,33 @@ def _differentiable(values: Values) -> Callable[..., Any]:
 
     @jax.custom_jvp
     def function(*arrays: Any) -> Any:
-        return _call_back(values, shape, arrays)
+        return _call_back(values, arrays)
 
     def rule(arrays: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        moving = _moving(tangents)
-        rows, columns, _ = first(moving).entries
+        active = _active(tangents)
+        rows, columns, _ = first(active).entries
         if not len(rows):
-            return function(*arrays), jnp.zeros(shape)
+            return function(*arrays), jnp.zeros(values.shape)
+        entries = slopes(active)(*arrays)
         if values.gefunc_pattern is None:
-            change = slopes(moving)(*arrays).reshape(values.size, -1) @ direction(tangents)
+            change = entries.reshape(values.size, -1) @ direction(tangents)
         else:
-            change = (
-                jnp.zeros(values.size).at[rows].add(slopes(moving)(*arrays) * direction(tangents, columns))
-            )
-        return function(*arrays), change.reshape(shape)
+            change = jnp.zeros(values.size).at[rows].add(entries * direction(tangents, columns))
+        return function(*arrays), change.reshape(values.shape)
 
     function.defjvp(rule, symbolic_zeros=True)
     return function
 
 
-def _call_back(callback: Callable[..., Any], shape: Shape, arrays: tuple[Any, ...]) -> Any:
+def _call_back(callback: BoxCallback, arrays: tuple[Any, ...]) -> Any:
     # All the cases of a vmap arrive in one call, so that an executor can share them out.
-    return jax.pure_callback(callback, jax.ShapeDtypeStruct(shape, float), *arrays, vmap_method="expand_dims")
+    result = jax.ShapeDtypeStruct(callback.shape, float)
+    return jax.pure_callback(callback, result, *arrays, vmap_method="expand_dims")
 
 
-def _entries(values: Values, moving: tuple[int, ...]) -> WantedEntries:
+def _entries(values: Values, active: tuple[int, ...]) -> WantedEntries:
     """Return the Jacobian's entries in the columns of those arguments that depend on variables."""
-    columns = values.columns(moving)
+    columns = values.columns(active)
     if values.gefunc_pattern is None:
         rows, places = np.divmod(np.arange(values.size * len(columns)), max(len(columns), 1))
         colours = places
@@ -279,16 +275,17 @@ def _entries(values: Values, moving: tuple[int, ...]) -> WantedEntries:
             everything, forward = np.ones(len(found), bool), colouring.Costs(forward=1, reverse=None)
             plan = colouring.plan(found, everything, np.array([0, len(columns)]), forward)
             colours = plan.column_colours[places]
-    return WantedEntries(rows, columns[places], _classes(colours))
+    return WantedEntries(rows, columns[places], _by_colour(colours))
 
 
-def _classes(colours: np.ndarray) -> list[np.ndarray]:
+def _by_colour(colours: np.ndarray) -> list[np.ndarray]:
     order = np.argsort(colours, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(colours[order])) + 1)
 
 
 def _pairs(first: Derivatives) -> EntryPairs:
-    rows, _, parts = first.entries
+    """Return every ordered pair of the Jacobian's entries that share a row."""
+    rows, colours = first.entries.rows, first.entries.colour_numbers()
     lengths, starts = np.bincount(rows)[rows], np.searchsorted(rows, rows)  # of each entry's row
     if lengths.sum() > limits.MAX_ELEMENTS:
         refuse(
@@ -297,7 +294,4 @@ def _pairs(first: Derivatives) -> EntryPairs:
         )
     left, offsets = np.repeat(np.arange(len(rows)), lengths), np.cumsum(lengths) - lengths
     right = starts[left] + np.arange(len(left)) - offsets[left]
-    colours = np.empty(len(rows), int)
-    for colour, part in enumerate(parts):
-        colours[part] = colour
-    return EntryPairs(left, right, offsets[right] + left - starts[left], _classes(colours[right]))
+    return EntryPairs(left, right, offsets[right] + left - starts[left], _by_colour(colours[right]))

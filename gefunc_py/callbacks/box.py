@@ -1,4 +1,4 @@
-"""A black box during a solve: its functions, its executor, its recent results, and its failures."""
+"""The state of a black box during a solve: its executor, its cache of results, and its failures."""
 
 from __future__ import annotations
 
@@ -42,12 +42,12 @@ def _attempt(function: Callable[..., Any], excused: tuple[type[Exception], ...],
         return type(error).__name__, "".join(traceback.format_exception(error))
 
 
-def _weight(record: Record) -> int:
+def _size_in_bytes(record: Record) -> int:
     return _BYTES_A_RECORD + (len(record[1]) if record[0] else record[1].nbytes)
 
 
 class Box:
-    """A black box's functions, and what it holds for the length of one solve."""
+    """A black box's functions, and the state that they have for the length of one solve."""
 
     def __init__(
         self,
@@ -59,23 +59,20 @@ class Box:
         self.name, self.function, self.options, self.make_executor = name, function, options, make_executor
         self.close()
 
-    def __getstate__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> Any:
         """Leave out what was learnt during the build, which must not enter the library or fingerprint."""
-        return self.name, self.function, tuple(self.options), self.make_executor
-
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
-        name, function, options, make_executor = state
-        Box.__init__(self, name, function, BoxOptions(*options), make_executor)
+        return Box, (self.name, self.function, self.options, self.make_executor)
 
     def open(self, executor: Any, fails_by_case: bool = False) -> None:
-        """`fails_by_case` says that a NaN among its results reaches every row that depends on it."""
+        """Begin a solve. `fails_by_case` says that a NaN result reaches every row that depends on it."""
         self.close()
         self.executor, self.fails_by_case, self._budget = executor, fails_by_case, _MEMORY
 
     def close(self) -> None:
+        """Forget all that the solve has cached or learnt."""
         self.executor = None
-        self.analytic = self.options.complex_step
-        self.moving: set[int] = set()  # the positions of the arguments that the build has differentiated
+        self.analytic = self.options.complex_step  # until the complex step is seen to fail
+        self.active: set[int] = set()  # the positions of the arguments that the build has differentiated
         self.latest: dict[Any, Any] = {}  # for each callback of values, the first case of its latest call
         self.noise: dict[object, Noise] = {}
         self.fails_by_case = self.warned = self.has_worked = self.cases_were_compared = False
@@ -84,10 +81,13 @@ class Box:
         self._reasons: set[str] = set()
         self._held = self._budget = 0
 
+    def given(self, order: int) -> Any:
+        """Return the function (order 0), or what the user gave as `jacobian` (1) or `hessian` (2)."""
+        return (self.function, self.options.jacobian, self.options.hessian)[order]
+
     def call(self, cases: Sequence[Sequence[Any]], order: int) -> list[Record]:
-        """Call the function (order 0), the `jacobian` (1) or the `hessian` (2) with each case's arguments."""
-        function: Any = (self.function, self.options.jacobian, self.options.hessian)[order]
-        task = partial(_attempt, function, self.options.cannot_evaluate)
+        """Call the user's function of this order with each case's arguments."""
+        task = partial(_attempt, self.given(order), self.options.cannot_evaluate)
         if self.executor is None:
             return [task(*arguments) for arguments in cases]
         shared = self._tasks.setdefault(order, Task(task))
@@ -99,14 +99,14 @@ class Box:
         missing = {key: k for k, key in enumerate(keys) if key not in self._recent}
         for key, record in zip(missing, compute(list(missing.values())) if missing else (), strict=True):
             self._recent[key] = record
-            self._held += _weight(record)
+            self._held += _size_in_bytes(record)
         for key in keys:
             self._recent.move_to_end(key)
         records = [self._recent[key] for key in keys]
         if self._budget:  # room for this point's values and derivatives, however large they are
-            self._budget = max(self._budget, 4 * sum(map(_weight, records)))
+            self._budget = max(self._budget, 4 * sum(map(_size_in_bytes, records)))
         while self._held > self._budget:
-            self._held -= _weight(self._recent.popitem(last=False)[1])
+            self._held -= _size_in_bytes(self._recent.popitem(last=False)[1])
         return records
 
     def log_reason(self, reason: str) -> None:

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 
 from gefunc_py.callbacks import differences
 from gefunc_py.callbacks.box import Box, Record
-from gefunc_py.callbacks.calls import Values, leading_columns, same_lengths
-from gefunc_py.callbacks.differences import Noise, Steps, WantedEntries, run, together
+from gefunc_py.callbacks.calls import BoxCallback, Values, leading_columns, same_lengths
+from gefunc_py.callbacks.differences import Procedure, WantedEntries, run, together
 from gefunc_py.callbacks.messages import log
-from gefunc_py.callbacks.second_differences import EntryPairs, second_differences
+from gefunc_py.callbacks.second_differences import EntryPairs, of_jacobian, of_values
 from gefunc_py.errors import GefuncError
 
 _TOLERABLE_NOISE = 1e-9  # NLP solvers work to about 1e-8
@@ -26,46 +25,44 @@ PIECEWISE_CONSTANT = (
 _ELEMENTS_TOGETHER = 1 << 22  # in the points of one round of differences
 
 
-class _DerivativeCallback(ABC):
-    """It gives `size` derivatives for each case, in the arguments at the positions `moving`."""
+class _DerivativeCallback(BoxCallback):
+    """Calls the user's function for derivatives of its order. With none, it takes differences of `source`."""
 
-    order: int
-
-    def __init__(self, values: Values, moving: tuple[int, ...], size: int, pattern: Any = None) -> None:
-        self.box, self.values, self.moving, self.size = values.box, values, moving, size
-        self.gefunc_pattern, self.gefunc_ranks = pattern, values.gefunc_ranks
+    values: Values
+    source: BoxCallback
+    entries: WantedEntries  # of the Jacobian
 
     @abstractmethod
-    def _picked(self, result: Any) -> np.ndarray:
-        """Return the wanted entries of what the user's function for this order has returned."""
+    def _estimate(self, x: np.ndarray, f: np.ndarray) -> Procedure:
+        """Estimate the derivatives at one point, where `source` gives f."""
 
-    @abstractmethod
-    def _estimated(self, points: np.ndarray) -> list[Record]: ...
+    def _begin(self, x: np.ndarray, f: np.ndarray) -> np.ndarray | None:
+        """Measure the noise at a solve's first point. Return the derivatives there, if they were found."""
+        self.box.noise[self] = self._run(differences.measure_noise(x, f, np.unique(self.entries.columns)))
+        return None
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
-        batch, points = self.values.points(arrays)
+    def _run(self, procedure: Procedure) -> Any:
+        return run(procedure, self.source.probe)
+
+    def _computed(self, points: np.ndarray) -> list[Record]:
         with np.errstate(all="ignore"):
-            return self.values.stacked(self.at(points), batch, (self.size,))
+            return self._given(points) if callable(self.box.given(self.order)) else self._estimated(points)
 
-    def at(self, points: np.ndarray) -> list[Record]:
-        is_given = callable(self.box.options.jacobian if self.order == 1 else self.box.options.hessian)
-        compute = self._given if is_given else self._estimated
-        return self.values.recall(points, (self.order, self.moving), self.size, compute)
-
-    def _given(self, points: np.ndarray) -> list[Record]:
-        records = self.values.call(points, self.order)
-        return [(failure, result if failure else self._picked(result)) for failure, result in records]
-
-    def _where_defined(self, bases: list[Record]) -> tuple[list[Record], list[int]]:
-        """Return records to be filled in, and the cases that have something to take differences of."""
-        found = [record if record[0] else (None, np.full(self.size, np.nan)) for record in bases]
-        return found, [k for k, (failure, f) in enumerate(bases) if not failure and np.isfinite(f).any()]
-
-    def _rounds(self, cases: list[int], points_each: int) -> Iterator[list[int]]:
-        """Yield the cases that go together. If their calls cannot, one case at a time takes less memory."""
-        at_once = self.box.executor or self.box.options.vectorized
-        count = max(_ELEMENTS_TOGETHER // (points_each * self.values.ends[-1]), 1) if at_once else 1
-        return (cases[first : first + count] for first in range(0, len(cases), count))
+    def _estimated(self, points: np.ndarray) -> list[Record]:
+        box, bases = self.box, self.source.at(points)
+        records = [record if record[0] else (None, np.full(self.size, np.nan)) for record in bases]
+        left = [k for k, (failure, f) in enumerate(bases) if not failure and np.isfinite(f).any()]
+        is_first = left and self not in box.noise
+        if is_first and (found := self._begin(points[left[0]], bases[left[0]][1])) is not None:
+            records[left.pop(0)] = None, found
+        # If the calls of several cases cannot go together, one case at a time takes less memory.
+        elements = 4 * len(self.entries.colours) ** self.order * self.ends[-1]
+        count = max(_ELEMENTS_TOGETHER // elements, 1) if box.executor or box.options.vectorized else 1
+        for cases in (left[first : first + count] for first in range(0, len(left), count)):
+            results = self._run(together(self._estimate(points[k], bases[k][1]) for k in cases))
+            for k, derivatives in zip(cases, results, strict=True):
+                records[k] = None, derivatives
+        return records
 
 
 class Derivatives(_DerivativeCallback):
@@ -74,14 +71,14 @@ class Derivatives(_DerivativeCallback):
     order = 1
 
     def __init__(
-        self, values: Values, entries: WantedEntries, moving: tuple[int, ...], pattern: Any = None
+        self, values: Values, entries: WantedEntries, active: tuple[int, ...], pattern: Any = None
     ) -> None:
-        super().__init__(values, moving, len(entries.rows), pattern)
-        self.entries = entries
+        super().__init__(values.box, values.signature, entries.rows.shape, pattern, active)
+        self.values, self.source, self.entries = values, values, entries
 
-    def _picked(self, result: Any) -> np.ndarray:
+    def _checked(self, result: Any) -> np.ndarray:
         values, (rows, columns, _) = self.values, self.entries
-        matrix, least = leading_columns(result, values.signature), values.ends[self.moving[-1]]
+        matrix, least = leading_columns(result, values.signature), values.ends[self.active[-1]]
         if matrix is None or matrix.shape[1] < least or matrix.dtype.kind not in "biuf":
             raise GefuncError(
                 f"The Jacobian of {self.box.name} must be a real matrix of shape {values.size, least}: a row "
@@ -100,32 +97,9 @@ class Derivatives(_DerivativeCallback):
                     )
         return np.array(matrix[rows, columns], float).ravel()
 
-    def probe(self, points: np.ndarray) -> np.ndarray:
-        """Return the given Jacobian's entries near the solver's point, with NaN where it fails."""
-        missing = np.full(self.size, np.nan)
-        return np.array([missing if failure else entries for failure, entries in self._given(points)])
-
-    def _run(self, procedure: Steps) -> Any:
-        return run(procedure, self.values.probe)
-
-    def _estimated(self, points: np.ndarray) -> list[Record]:
-        bases = self.values.at(points)
-        (found, left), results = self._where_defined(bases), [f for _, f in bases]
-        if left and self not in self.box.noise:
-            first = left.pop(0)
-            found[first] = None, self._begin(points[first], results[first])
-        for cases in self._rounds(left, 4 * len(self.entries.colours)):
-            if self.box.analytic:
-                guesses = self._run(together(self._guess(points[k], results[k]) for k in cases))
-            else:
-                guesses = [(None, False)] * len(cases)
-            pending = (self._settle(points[k], results[k], *g) for k, g in zip(cases, guesses, strict=True))
-            for k, derivatives in zip(cases, self._run(together(pending)), strict=True):
-                found[k] = None, derivatives
-        return found
-
-    def _warn_if_rough(self, x: np.ndarray, f: np.ndarray, noise: Noise) -> None:
-        box, worst = self.box, int(np.argmax(noise.relative * (noise.absolute > 1e-13)))
+    def _warn_if_rough(self, x: np.ndarray, f: np.ndarray) -> None:
+        box, noise = self.box, self.box.noise[self]
+        worst = int(np.argmax(noise.relative * (noise.absolute > 1e-13)))
         if noise.is_flat and self._run(differences.is_staircase(x, np.unique(self.entries.columns))):
             warning = f"the black box {box.name} {PIECEWISE_CONSTANT}"
         elif noise.relative[worst] > _TOLERABLE_NOISE and noise.absolute[worst] > 1e-13:
@@ -141,29 +115,25 @@ class Derivatives(_DerivativeCallback):
         log(f"Warning: {warning}", status=True)
 
     def _begin(self, x: np.ndarray, f: np.ndarray) -> np.ndarray:
-        """At a solve's first point, measure the noise and test the complex step against differences."""
-        box, columns = self.box, np.unique(self.entries.columns)
-        noise = box.noise[self] = self._run(differences.measure_noise(x, f, columns))
-        if not box.warned:
-            self._warn_if_rough(x, f, noise)
-        if box.analytic:  # one call tells most functions that do not take complex numbers
+        """Also warn of a rough function, and test the complex step against a full set of differences."""
+        super()._begin(x, f)
+        if not self.box.warned:
+            self._warn_if_rough(x, f)
+        if self.box.analytic:  # one call tells most functions that do not take complex numbers
             trial = x.astype(complex)
-            trial.imag[columns] = 1e-200
-            box.analytic = bool(np.isfinite(self.values.probe(trial[None])).any())
-        guess = self._run(differences.complex_step(x, self.entries)) if box.analytic else None
-        return self._run(self._settle(x, f, guess, False))
+            trial.imag[self.entries.columns] = 1e-200
+            self.box.analytic = bool(np.isfinite(self.values.probe(trial[None])).any())
+        return self._run(self._estimate(x, f, thorough=True))
 
-    def _guess(self, x: np.ndarray, f: np.ndarray) -> Steps:
+    def _estimate(self, x: np.ndarray, f: np.ndarray, thorough: bool = False) -> Procedure:
         """Try the complex step. `abs` or a cast to float makes it silently wrong, so it is checked."""
-        guess = yield from differences.complex_step(x, self.entries)
-        return guess, (yield from differences.confirms(x, f, self.box.noise[self], self.entries, guess))
-
-    def _settle(self, x: np.ndarray, f: np.ndarray, guess: Any, confirmed: bool) -> Steps:
-        if confirmed:
+        noise, entries = self.box.noise[self], self.entries
+        if not self.box.analytic:
+            return (yield from differences.differences(x, f, noise, entries))[0]
+        guess = yield from differences.complex_step(x, entries)
+        if not thorough and (yield from differences.confirms(x, f, noise, entries, guess)):
             return guess
-        slopes, errors = yield from differences.differences(x, f, self.box.noise[self], self.entries)
-        if guess is None:
-            return slopes
+        slopes, errors = yield from differences.differences(x, f, noise, entries)
         agrees = abs(guess - slopes) <= 1e-9 * abs(slopes) + errors
         if (~agrees & np.isfinite(slopes)).any():
             self.box.analytic = False
@@ -174,7 +144,7 @@ class Derivatives(_DerivativeCallback):
 def is_piecewise_constant(box: Box) -> bool:
     """Test a black box that has run in the build's own process. A smooth one is cleared in four calls."""
     for values, points in list(box.latest.items()) if box.options.jacobian is None else ():
-        if len(columns := values.columns(box.moving)) and np.isfinite(points).all():
+        if len(columns := values.columns(box.active)) and np.isfinite(points).all():
             with np.errstate(all="ignore"):
                 if run(differences.is_staircase(points[0], columns), values.probe):
                     return True
@@ -190,14 +160,15 @@ class SecondDerivatives(_DerivativeCallback):
     order = 2
 
     def __init__(self, first: Derivatives, pairs: EntryPairs) -> None:
-        super().__init__(first.values, first.moving, len(pairs.left))
-        self._first, self.pairs = first, pairs
+        super().__init__(first.box, first.signature, pairs.left.shape, None, first.active)
+        self.values, self.entries, self.pairs = first.values, first.entries, pairs
+        self.source = first if self.box.options.jacobian else first.values
 
-    def _picked(self, result: Any) -> np.ndarray:
-        values, (rows, columns, _), pairs = self.values, self._first.entries, self.pairs
-        matrices = _square_matrices(result, values, values.ends[self.moving[-1] :])
+    def _checked(self, result: Any) -> np.ndarray:
+        values, (rows, columns, _), pairs = self.values, self.entries, self.pairs
+        matrices = _square_matrices(result, values, values.ends[self.active[-1] :])
         if matrices is None:
-            width = values.ends[self.moving[-1]]
+            width = values.ends[self.active[-1]]
             raise GefuncError(
                 f"The `hessian` of {self.box.name} must return real numbers of shape "
                 f"{(*values.signature.result, width, width)}: for each result, a matrix with a row and a "
@@ -218,23 +189,9 @@ class SecondDerivatives(_DerivativeCallback):
             )
         return found
 
-    def _estimated(self, points: np.ndarray) -> list[Record]:
-        """Take differences of the `jacobian`, or second differences of the values if there is none."""
-        entries, box = self._first.entries, self.box
-        source = self._first if box.options.jacobian else self.values
-        procedure: Callable[..., Steps] = _of_jacobian if box.options.jacobian else second_differences
-        bases = source.at(points)
-        found, left = self._where_defined(bases)
-        if left and self not in box.noise:
-            measuring = differences.measure_noise(
-                points[left[0]], bases[left[0]][1], np.unique(entries.columns)
-            )
-            box.noise[self] = run(measuring, source.probe)
-        for cases in self._rounds(left, 4 * len(entries.colours) ** 2):
-            each = (procedure(points[k], bases[k][1], box.noise[self], entries, self.pairs) for k in cases)
-            for k, derivatives in zip(cases, run(together(each), source.probe), strict=True):
-                found[k] = None, derivatives
-        return found
+    def _estimate(self, x: np.ndarray, f: np.ndarray) -> Procedure:
+        procedure = of_values if self.source is self.values else of_jacobian
+        return procedure(x, f, self.box.noise[self], self.entries, self.pairs)
 
 
 def _square_matrices(result: Any, values: Values, widths: list[int]) -> Any:
@@ -251,14 +208,3 @@ def _square_matrices(result: Any, values: Values, widths: list[int]) -> Any:
         if any(same_lengths(array.shape, head + tail) for head in (outer, (count,)) for tail in inner):
             return array.reshape(count, width, width)
     return None
-
-
-def _of_jacobian(
-    x: np.ndarray, slopes: np.ndarray, noise: Noise, entries: WantedEntries, pairs: EntryPairs
-) -> Steps:
-    """Each second derivative is found twice, by moving either variable. The surer one stands for both."""
-    wanted = WantedEntries(pairs.left, entries.columns[pairs.right], pairs.colours)
-    found, errors = yield from differences.differences(x, slopes, noise, wanted)
-    errors, mirrors = np.where(np.isfinite(found), errors, np.inf), pairs.mirrors
-    is_surer = (errors < errors[mirrors]) | ((errors == errors[mirrors]) & (pairs.left < pairs.right))
-    return np.where(is_surer, found, found[mirrors])

@@ -51,7 +51,7 @@ def _file_of(library: ctypes.CDLL) -> str:
 
 
 def reduce_ctypes(thing: Any) -> Any:
-    """A shared library is loaded again from its file, and its functions keep their declarations."""
+    """Reduce a ctypes object, for pickle. A library is loaded again, and keeps its declarations."""
     if isinstance(thing, ctypes.CDLL):
         functions = {key: value for key, value in vars(thing).items() if not key.startswith("_")}
         return _load_library, (type(thing), _file_of(thing), functions)
@@ -105,7 +105,7 @@ class _DeferredCall:
 
 
 class Task:
-    """A function for any executor. It is pickled once, and only if the executor pickles."""
+    """A function to run on an executor. It is pickled once, and only if the executor needs that."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function, self._frozen = function, b""
@@ -119,7 +119,7 @@ class Task:
 
 
 class Job:
-    """One call. It travels as bytes: process pools and Dask's scheduler could not pickle the function."""
+    """One call of a task. It travels as bytes, as process pools and Dask could not pickle the function."""
 
     def __init__(self, task: Task, arguments: Sequence[Any]) -> None:
         self._task, self._arguments = task, arguments

@@ -1,4 +1,4 @@
-"""Estimates the second derivatives of a function from its values, by procedures as in `differences`.
+"""Estimates second derivatives from values or from a Jacobian, by procedures as in `differences`.
 
 With steps a and b in two variables, and d(s) = f(x + s) - f(x),
 
@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gefunc_py.callbacks.differences import Noise, Steps, WantedEntries, exact, sizes_of, together
+from gefunc_py.callbacks import differences
+from gefunc_py.callbacks.differences import MOST_SHRINKS, SHRINK, Noise, Procedure, WantedEntries
 
-_SHRINK, _MOST_SHRINKS = 16, 5
 _STRETCH = 8  # a second difference divides the noise by the square of its step
 
 
@@ -30,46 +30,42 @@ class EntryPairs(NamedTuple):
     colours: list[np.ndarray]  # for each colour of `right`, positions among the pairs
 
 
-def _along(x: np.ndarray, f: np.ndarray, noise: Noise, rows: np.ndarray, columns: np.ndarray) -> Steps:
+def _diagonal(x: np.ndarray, f: np.ndarray, noise: Noise, rows: np.ndarray, columns: np.ndarray) -> Procedure:
     """Choose the steps of columns that share no row. Return four rows, with a number for each entry: its
     step, which points to where f is defined; d(step); d(-step); and the second derivative."""
     base, defined = f[rows], np.isfinite(f[rows])
     owners = np.unique(columns, return_inverse=True)[1]
 
     def in_any_row(marks: np.ndarray) -> np.ndarray:
-        """A column has one step for all its rows."""
+        """Spread each mark over its column, which has one step for all its rows."""
         return (np.bincount(owners, marks & defined) > 0)[owners]
 
-    def estimate(sizes: np.ndarray) -> Steps:
-        steps, move = exact(min(_STRETCH * noise.step(3), 0.02) * sizes), np.zeros(len(x))
-        move[columns] = steps
-        a, b, c, d = changes = (yield x + np.outer((1, 2, -1, -2), move))[:, rows] - base
-        bend, third, fourth = (16 * (a + c) - (b + d)) / 12, (b - d) / 2 - (a - c), b + d - 4 * (a + c)
-        finite = np.isfinite(changes[:, defined]).all(1)
-        if finite[:2].all() != finite[2:].all():
-            side, (a, b) = (1, changes[:2]) if finite[:2].all() else (-1, changes[2:])
-            c, d = (yield x + np.outer((3 * side, 4 * side), move))[:, rows] - base
-            third, fourth = c - 3 * b + 3 * a, d - 4 * c + 6 * b - 4 * a
-            bend, steps, c = b - 2 * a - third + 11 * fourth / 12, side * steps, np.full(len(rows), np.nan)
-        blur = 30 * np.fmax(noise.at(f)[rows], 2.0**-52 * abs(a * x[columns] / steps))
+    def estimate(sizes: np.ndarray) -> Procedure:
+        steps = differences.power_of_two(min(_STRETCH * noise.step(3), 0.02) * sizes)
+        side, (a, b, c, d), third, fourth = yield from differences.stencil(x, f, rows, columns, steps)
+        if side:
+            second, steps, c = b - 2 * a - third + 11 * fourth / 12, side * steps, np.full(len(rows), np.nan)
+        else:
+            second = (16 * (a + c) - (b + d)) / 12
+        blur = 30 * np.fmax(noise.at(f)[rows], differences.EPSILON * abs(a * x[columns] / steps))
         hidden = 100 * blur  # The noise of a shorter step would be worse than this.
-        is_smooth = abs(fourth) <= 1e-3 * abs(bend) + hidden
-        is_smooth &= abs(third) <= 1e-4 * abs(a) + 1e-2 * abs(bend) + hidden
-        found = np.array([steps, a, c, bend / steps**2])
+        is_smooth = abs(fourth) <= 1e-3 * abs(second) + hidden
+        is_smooth &= abs(third) <= 1e-4 * abs(a) + 1e-2 * abs(second) + hidden
+        found = np.array([steps, a, c, second / steps**2])
         return found, ~in_any_row(~is_smooth), abs(third) + abs(fourth), blur / steps**2
 
-    sizes = sizes_of(x[columns])
-    best, settled, doubt, blur = yield from estimate(sizes)
-    open_, latest = ~settled, best
-    for shrinks in range(1, _MOST_SHRINKS + 1):
-        if not open_.any():
+    sizes = differences.scales(x[columns])
+    best, settled, truncation, blur = yield from estimate(sizes)
+    pending, latest = ~settled, best
+    for shrinks in range(1, MOST_SHRINKS + 1):
+        if not pending.any():
             break
-        is_gross, before = ~(doubt <= 0.01 * abs(latest[1])), doubt
-        latest, settled, doubt, _ = yield from estimate(sizes / _SHRINK**shrinks)
-        open_ &= in_any_row(is_gross | (doubt < before / 8))  # Otherwise the doubt is only noise.
+        is_gross, before = ~(truncation <= 0.01 * abs(latest[1])), truncation
+        latest, settled, truncation, _ = yield from estimate(sizes / SHRINK**shrinks)
+        pending &= in_any_row(is_gross | (truncation < before / 8))  # Otherwise it is only noise.
         # On a kink no step settles, and the longest gives the mildest curvature.
-        best = np.where(open_ & (settled | in_any_row(~np.isfinite(best[3]))), latest, best)
-        blur, open_ = np.where(open_, 0, blur), open_ & ~settled
+        best = np.where(pending & (settled | in_any_row(~np.isfinite(best[3]))), latest, best)
+        blur, pending = np.where(pending, 0, blur), pending & ~settled
 
     # Near zero, so short a step may be lost in the rounding of f. The last try is for a scale far above 1.
     for size in (1.0, 1e-2, 1e-4, None):
@@ -85,19 +81,16 @@ def _along(x: np.ndarray, f: np.ndarray, noise: Noise, rows: np.ndarray, columns
     return best
 
 
-def second_differences(
+def of_values(
     x: np.ndarray, f: np.ndarray, noise: Noise, entries: WantedEntries, pairs: EntryPairs
-) -> Steps:
-    """Return the second derivative for each pair of entries."""
+) -> Procedure:
+    """Return the second derivative for each pair of entries, from the function's values."""
     rows, columns, parts = entries
-    found = np.empty((4, len(rows)))
 
-    def choose_steps(some: list[np.ndarray]) -> Steps:
-        chosen = yield from together(_along(x, f, noise, rows[part], columns[part]) for part in some)
-        for part, each in zip(some, chosen, strict=True):
-            found[:, part] = each
+    def diagonal_of(part: np.ndarray) -> Procedure:
+        return _diagonal(x, f, noise, rows[part], columns[part])
 
-    yield from choose_steps(parts)
+    found = yield from differences.fill_by_parts(np.empty((4, len(rows))), parts, diagonal_of)
     # Each column of a colour may have its room on another side.
     is_cramped = [(np.isfinite(f[rows[part]]) & ~np.isfinite(found[3, part])).any() for part in parts]
     alone = [
@@ -106,13 +99,12 @@ def second_differences(
         for column in np.unique(columns[part])
     ]
     if len(alone) > sum(is_cramped):
-        yield from choose_steps(alone)
+        yield from differences.fill_by_parts(found, alone, diagonal_of)
 
     steps, ahead, behind, diagonal = found
     result = diagonal[pairs.left]
-    colour, moves = np.empty(len(rows), int), np.zeros((len(parts), len(x)))
-    for k, part in enumerate(parts):
-        colour[part], moves[k, columns[part]] = k, steps[part]
+    colour, moves = entries.colour_numbers(), np.zeros((len(parts), len(x)))
+    moves[colour, columns] = steps
     if len(mixed := np.flatnonzero(colour[pairs.left] < colour[pairs.right])):
         left, right = pairs.left[mixed], pairs.right[mixed]
         couples, which = np.unique(colour[left] * len(parts) + colour[right], return_inverse=True)
@@ -123,3 +115,14 @@ def second_differences(
         mean = np.where(np.isfinite(down), np.where(np.isfinite(up), (up + down) / 2, down), up)
         result[mixed] = result[pairs.mirrors[mixed]] = mean / (steps[left] * steps[right])
     return result
+
+
+def of_jacobian(
+    x: np.ndarray, slopes: np.ndarray, noise: Noise, entries: WantedEntries, pairs: EntryPairs
+) -> Procedure:
+    """Take differences of a Jacobian. That gives each mixed derivative twice, and the better one is kept."""
+    wanted = WantedEntries(pairs.left, entries.columns[pairs.right], pairs.colours)
+    found, errors = yield from differences.differences(x, slopes, noise, wanted)
+    errors, mirrors = np.where(np.isfinite(found), errors, np.inf), pairs.mirrors
+    is_better = (errors < errors[mirrors]) | ((errors == errors[mirrors]) & (pairs.left < pairs.right))
+    return np.where(is_better, found, found[mirrors])
