@@ -8,9 +8,14 @@ from scipy.sparse import csr_array
 from gefunc_py.layout import Floats, Indices
 
 
+def matrix(pattern: csr_array, entries: Floats) -> csr_array:
+    """Return the matrix that has this pattern and these entries. It shares the pattern's index arrays."""
+    return csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
+
+
 def times(pattern: csr_array, entries: Floats, v: Floats) -> Floats:
     """Multiply the matrix that has this pattern and these entries by a vector."""
-    return np.asarray(csr_array((entries, pattern.indices, pattern.indptr), pattern.shape) @ v)
+    return np.asarray(matrix(pattern, entries) @ v)
 
 
 def entry_rows(pattern: csr_array) -> Indices:

@@ -20,11 +20,13 @@ from scipy.sparse import csr_array
 from gefunc_py.errors import GefuncError
 from gefunc_py.harness.checking import debugger
 from gefunc_py.harness.checking.settings import Settings
+from gefunc_py.harness.entries import matrix, select
 from gefunc_py.harness.functions import check_functions, holds_functions
 from gefunc_py.harness.locate import is_partial, library_at, require_this_platform, whole_library
 from gefunc_py.harness.mock.process import StrPath
 from gefunc_py.harness.mock.protocol import is_poison
 from gefunc_py.harness.mock.session import Session
+from gefunc_py.harness.options import LoadOptions
 from gefunc_py.harness.problem import Problem, describe
 from gefunc_py.harness.report import Report
 from gefunc_py.harness.scenario import with_data
@@ -57,11 +59,10 @@ def load(
     like: the solver to imitate. "conopt" asks for constant derivatives and Hessian products (modes 4
         and 5) where the library offers them. "ipopt" asks only for values and first derivatives.
     """
-    point = {"start": start, "lower": lower, "upper": upper}
-    options: dict[str, Any] = {**point, "data": data, "scratch": scratch, "timeout": timeout, "like": like}
-    problem = describe(getattr(library, "library", library), pattern=pattern, **options)
+    options = LoadOptions(pattern, start, lower, upper, data, scratch, timeout, like)
+    problem = describe(getattr(library, "library", library), **vars(options))
     if pattern is None and is_partial(problem.library):
-        return _PartialLibrary(problem, point, data)
+        return _PartialLibrary(problem, options)
     return Library(problem)
 
 
@@ -98,12 +99,11 @@ def check(
     settings = Settings(debug_every, max_findings, max_curvature, zero_noise)
     path = library_at(getattr(library, "library", library))
     require_this_platform(path)
-    point = {"start": start, "lower": lower, "upper": upper, "timeout": timeout}
+    options = vars(LoadOptions(pattern, start, lower, upper, data, scratch, timeout, like))
+    objective = {"minimize": minimize, "maximize": maximize}
     if pattern is None and path.is_file() and holds_functions(path):
-        others = {"data": data is not None, "scratch": scratch, "minimize": minimize, "maximize": maximize}
-        return check_functions(path, like=like, settings=settings, others=others, **point)
-    problem = describe(path, pattern=pattern, data=data, scratch=scratch, like=like, **point)
-    return debugger.check(problem, settings, minimize=minimize, maximize=maximize)
+        return check_functions(path, settings, objective, **options)
+    return debugger.check(describe(path, **options), settings, **objective)
 
 
 class Library:
@@ -165,7 +165,7 @@ class Library:
 
     def jacobian(self, x: Any = None) -> csr_array:
         """Return the Jacobian at `x`, as a CSR array that stores every entry of the pattern, zeros too."""
-        return self._problem.matrix(self._session.derivatives(self._point(x)).entries)
+        return matrix(self.pattern, self._session.derivatives(self._point(x)).entries)
 
     def hessian_product(self, x: Any, v: Any) -> csr_array:
         """Return a CSR array whose row i is the Hessian of row i at `x`, times the vector `v`.
@@ -173,7 +173,7 @@ class Library:
         `v` is given as a point is, except that the variables that it leaves out count as 0.
         """
         vector = self._problem.vector(v, np.zeros_like(self._problem.start), "vector")
-        return self._problem.matrix(self._session.products(self._point(x), vector))
+        return matrix(self.pattern, self._session.products(self._point(x), vector))
 
     def constants(self) -> csr_array:
         """Return the derivatives that the library declares constant (mode 4), zeros too, as a CSR array."""
@@ -181,8 +181,7 @@ class Library:
         if sweep is None:
             return csr_array(pattern.shape)
         written = ~is_poison(self._session.accept(sweep, "constant derivatives").entries)
-        starts = np.r_[0, np.cumsum(written)][pattern.indptr]
-        return csr_array((sweep.entries[written], pattern.indices[written], starts), pattern.shape)
+        return matrix(select(pattern, written), sweep.entries[written])
 
     def update(
         self,
@@ -263,17 +262,14 @@ class _PartialLibrary(Library):
     Both read their input at once, and the second is started by the first `update` or `solve`.
     """
 
-    def __init__(self, problem: Problem, point: dict[str, Any], data: Any) -> None:
+    def __init__(self, problem: Problem, options: LoadOptions) -> None:
         self._whole: Library | None = None
         self._planned: Problem | GefuncError
+        point = {"start": options.start, "lower": options.lower, "upper": options.upper}
         try:
-            whole = describe(
-                whole_library(problem.library),
-                data=data,
-                scratch=problem.scratch,
-                timeout=problem.timeout,
-                like=problem.like,
-            )
+            # The point is widened below, and the scratch files have been read already.
+            others = vars(options) | dict.fromkeys(point) | {"scratch": problem.scratch}
+            whole = describe(whole_library(problem.library), **others)
             self._planned = whole.moved(**_widened(point, problem, whole))
         except GefuncError as error:  # which matters only to a solve
             self._planned = error

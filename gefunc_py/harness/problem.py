@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -18,13 +18,12 @@ from gefunc_py.harness.locate import library_at, require_same_build, require_thi
 from gefunc_py.harness.mock.host import Host, LoadedLibrary
 from gefunc_py.harness.mock.process import StrPath
 from gefunc_py.harness.mock.scratch import scratch_files
+from gefunc_py.harness.options import LoadOptions
 from gefunc_py.layout import Floats, Layout
 from gefunc_py.manifest import EquationManifest, Manifest, manifest_of
 from gefunc_py.readers.parameters import read_data
 from gefunc_py.readers.patterns import Pattern, as_pattern, symbol_key
 from gefunc_py.readers.vectors import as_vector
-
-DEFAULT_START = 0.0  # as in GAMS
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +39,14 @@ class Problem:
     scratch: Mapping[str, bytes] = field(default_factory=dict)  # files for the scratch directory
     start_is_known: bool = True
     timeout: float | None = None
-    like: str = "conopt"  # which uses modes 4 and 5; "ipopt" does not
+    like: str = "conopt"
     data_file: str | None = None  # the name of the file of parameters that the library looks for
     has_data: bool = False  # that file is in `scratch`, as `read_data` wrote it
+
+    @property
+    def calls_every_mode(self) -> bool:
+        """Whether the host uses modes 4 and 5, as CONOPT does. Ipopt does not."""
+        return self.like == "conopt"
 
     @cached_property
     def entry_rows(self) -> np.ndarray:
@@ -109,18 +113,12 @@ class Problem:
                 named[variable.name] = values.reshape(variable.shape)
         return named
 
-    def matrix(self, entries: Floats) -> csr_array:
-        return csr_array(
-            (entries, self.pattern.indices.copy(), self.pattern.indptr.copy()), self.pattern.shape
-        )
-
     def open(self) -> LoadedLibrary:
         """Start a host, fill its scratch directory and load the library. The caller closes `loaded.host`."""
         require_this_platform(self.library)
         host = Host(timeout=self.timeout)
         try:
-            for name, content in self.scratch.items():
-                (host.scratch / name).write_bytes(content)
+            host.fill_scratch(self.scratch)
             blocks = [len(rows.elements) for rows in self.layout.rows] if self.layout else []
             return host.load(self.library, self.pattern, blocks=blocks)
         except BaseException:
@@ -148,46 +146,30 @@ def _described(library: Path, manifest: Manifest | None, pattern: Any) -> Proble
             f"{library.name} has no manifest ({library.stem}.json) beside it, so its pattern is unknown. "
             "Give --pattern a Matrix Market file, or =X= rows such as `e1.. x1 + 2*x2 + 3*z =X= 1;`."
         )
-    start, lower, upper = (
-        np.full(given.matrix.shape[1], value) for value in (DEFAULT_START, -np.inf, np.inf)
-    )
+    start, lower, upper = (np.full(given.matrix.shape[1], v) for v in (0.0, -np.inf, np.inf))  # as in GAMS
     return Problem(
         library, given.matrix, given.row_name, given.column_name, start, lower, upper, start_is_known=False
     )
 
 
-def describe(
-    library: StrPath,
-    *,
-    pattern: Any = None,
-    start: Any = None,
-    lower: Any = None,
-    upper: Any = None,
-    data: StrPath | Mapping[str, Any] | None = None,
-    scratch: StrPath | Iterable[StrPath] | Mapping[str, str | bytes] = (),
-    timeout: float | None = None,
-    like: str = "conopt",
-) -> Problem:
-    """Read and check everything that the user gave. The arguments are those of `gefunc_py.load`."""
+def describe(library: StrPath, **options: Any) -> Problem:
+    """Read and check everything that the user gave. The options are those of `gefunc_py.load`."""
     path = Path(os.path.abspath(library_at(library)))
     if not path.is_file():
         raise GefuncError(f"There is no library at {library}. Give the path of a .so, .dll or .dylib file.")
     if path.suffix == ".py":
         raise GefuncError(f"{path.name} is a model file. Build it, and load the library that comes out.")
-    if timeout is not None and not timeout > 0:
-        raise GefuncError(f"The time limit is {timeout}. Give a positive number of seconds.")
-    if like not in ("conopt", "ipopt"):
-        raise GefuncError(f"The host cannot behave like {like!r}. Choose conopt or ipopt.")
-    manifest = manifest_of(path, needed=pattern is None)
-    problem = _described(path, manifest, pattern)
-    files = scratch_files(scratch)
-    data_file = f"{manifest.name}.dat" if isinstance(manifest, EquationManifest) else None
-    if data is not None:
-        if not isinstance(manifest, EquationManifest):
-            raise GefuncError(
-                f"{path.name} has no manifest, so its parameters are unknown. "
-                "To put a file in its scratch directory as it is, use --scratch."
-            )
-        files[f"{manifest.name}.dat"] = read_data(data, manifest.layout)
-    problem = replace(problem, scratch=files, data_file=data_file, has_data=data is not None)
-    return replace(problem, timeout=timeout, like=like).moved(start, lower, upper)
+    given = LoadOptions(**options)
+    manifest = manifest_of(path, needed=given.pattern is None)
+    problem = _described(path, manifest, given.pattern)
+    problem = replace(problem, scratch=scratch_files(given.scratch), timeout=given.timeout, like=given.like)
+    if isinstance(manifest, EquationManifest):
+        name = f"{manifest.name}.dat"
+        data = {} if given.data is None else {name: read_data(given.data, manifest.layout)}
+        problem = replace(problem, scratch={**problem.scratch, **data}, data_file=name, has_data=bool(data))
+    elif given.data is not None:
+        raise GefuncError(
+            f"{path.name} has no manifest, so its parameters are unknown. "
+            "To put a file in its scratch directory as it is, use --scratch."
+        )
+    return problem.moved(given.start, given.lower, given.upper)

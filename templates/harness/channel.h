@@ -9,6 +9,9 @@
 /* Takes over standard input and output, so that nothing a library reads or prints can reach the channel. */
 void channel_open(void);
 
+/* The request on which a host returns from main. Each host numbers its other requests from 1. */
+enum { QUIT = -1 };
+
 /* Reading ends the process when Python has gone. */
 void channel_read(void *into, size_t bytes);
 int32_t channel_int(void);

@@ -10,14 +10,14 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "harness/visit.h"
+#include "harness/request.h"
 
 enum { WANTS_VALUE = 1, WANTS_DERIVATIVES = 2, WANTS_PRODUCT = 4 }; /* the first two are CONOPT's */
 enum { MOST_ARRAYS = 24, NO_LIMIT = 1000000000 };
 static const double SECONDS_BETWEEN_QUESTIONS = 0.2;
 
 static struct link {
-    visit v;
+    request r;
     struct { int32_t columns, rows, terms, nonlinear, gaps, products, iterations, objective, direction, licence[3]; } given;
     double *lower, *start, *upper, *sides, *constants, *gap_signs, *gap_bounds;
     int32_t *senses, *column_starts, *term_rows, *is_nonlinear, *gap_rows, *gap_partners;
@@ -58,17 +58,17 @@ static int must_stop(const double *facts, size_t count, const double *x) {
 
 /* Calls the library for each listed row. Returns nonzero when the solve must end. */
 static int fetch(const double *point, const double *direction, const int *rows, int count, int wants) {
-    visit *v = &the.v;
-    loaded_library *library = v->library;
-    const size_t bytes = (size_t)v->d.size * sizeof *point;
-    double *x = (double *)v->x.at, *f = (double *)v->f.at, *d = (double *)v->d.at;
+    request *r = &the.r;
+    loaded_library *library = r->library;
+    const size_t bytes = (size_t)r->d.size * sizeof *point;
+    double *x = (double *)r->x.at, *f = (double *)r->f.at, *d = (double *)r->d.at;
     if (channel_clock() - the.last_question > SECONDS_BETWEEN_QUESTIONS && must_stop(NULL, 0, NULL)) return 1;
 
-    v->icntr[MODE] = direction ? 5 : 3;
-    v->icntr[DOFUNC] = !!(wants & WANTS_VALUE), v->icntr[DODRV] = !!(wants & WANTS_DERIVATIVES);
-    v->icntr[NEWPT] = v->icntr[MODE] != the.last_mode || memcmp(x, point, bytes);
+    r->icntr[MODE] = direction ? 5 : 3;
+    r->icntr[DOFUNC] = !!(wants & WANTS_VALUE), r->icntr[DODRV] = !!(wants & WANTS_DERIVATIVES);
+    r->icntr[NEWPT] = r->icntr[MODE] != the.last_mode || memcmp(x, point, bytes);
     memcpy(x, point, bytes);
-    if (direction) memcpy(x + v->d.size, direction, bytes), memset(d, 0, bytes);
+    if (direction) memcpy(x + r->d.size, direction, bytes), memset(d, 0, bytes);
     the.last_mode = 0;
 
     int64_t calls = 0;
@@ -76,9 +76,9 @@ static int fetch(const double *point, const double *direction, const int *rows, 
         const int row = rows[k];
         if (row < 0 || row >= library->rows) continue;
         time_block(library, library->block_of[row]);
-        v->icntr[EQNO] = row + 1, v->icntr[BUFLEN] = 0;
-        const int code = call(v);
-        v->icntr[NEWPT] = 0, calls++;
+        r->icntr[EQNO] = row + 1, r->icntr[BUFLEN] = 0;
+        const int code = call(r);
+        r->icntr[NEWPT] = 0, calls++;
         the.codes[row] = code, the.values[row] = *f, the.fetched_in[row] = the.list;
         if (wants != WANTS_VALUE)
             for (int32_t at = library->starts[row], end = library->starts[row + 1]; at < end; at++) {
@@ -89,7 +89,7 @@ static int fetch(const double *point, const double *direction, const int *rows, 
     }
     time_block(library, NO_BLOCK);
     library->calls[direction ? PRODUCTS : wants == WANTS_VALUE ? VALUES : DERIVATIVES] += calls;
-    if (calls) the.last_mode = v->icntr[MODE];
+    if (calls) the.last_mode = r->icntr[MODE];
     channel_progress[1] = 0; /* a crash from here on is CONOPT's */
 
     const double *gaps = point + the.given.columns - the.given.gaps;
@@ -113,7 +113,7 @@ static double gap_products(const double *x, const double *bounds, double *gradie
 /* Hands one row to CONOPT. */
 static int deliver(const double *x, const double *direction, int row, int wants, double *value, double *by_column,
                    int *errors) {
-    const loaded_library *library = the.v.library;
+    const loaded_library *library = the.r.library;
     if (row == library->rows) {
         double sum = direction ? gap_products(direction, NULL, by_column)
                                : gap_products(x, the.gap_bounds, wants == WANTS_VALUE ? NULL : by_column);
@@ -241,7 +241,7 @@ static double run(const char *option_file, const char *licence) {
     INVOKE("COI_Create", (void **), &control);
     SET("NumVar", the.given.columns), SET("NumCon", the.given.rows);
     SET("NumNz", the.given.terms), SET("NumNlNz", the.given.nonlinear);
-    if (the.given.rows > the.v.library->rows) SET("ObjCon", the.given.rows - 1);
+    if (the.given.rows > the.r.library->rows) SET("ObjCon", the.given.rows - 1);
     else if (the.given.direction) SET("ObjVar", the.given.objective);
     SET("OptDir", the.given.direction);
     SET("FVincLin", 1), SET("EmptyRow", 1), SET("EmptyCol", 1);
@@ -261,7 +261,7 @@ static double run(const char *option_file, const char *licence) {
 }
 
 void solve_with_conopt(void) {
-    the = (struct link){.v = begin_visit()};
+    the = (struct link){.r = begin_request()};
     char *path = channel_text(), *option_file = channel_text(), *licence = channel_text();
     channel_read(&the.given, sizeof the.given);
     const size_t n = (size_t)the.given.columns, m = (size_t)the.given.rows, terms = (size_t)the.given.terms;
@@ -286,7 +286,7 @@ void solve_with_conopt(void) {
     channel_write(the.levels, n * real);
     channel_write(the.marginals, m * real);
     channel_write(trouble, strlen(trouble));
-    end_visit(&the.v);
+    end_request(&the.r);
     while (the.array_count) free(the.arrays[--the.array_count]);
     free(path), free(option_file), free(licence);
 }

@@ -9,7 +9,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { OPEN = 1, LIST, CALL, QUIT };
+enum { OPEN = 1, LIST, CALL };
 enum { EXTRINSIC, AMPL, AIMMS };
 enum { TEXT_BYTES = 8192, MOST_FUNCTIONS = 65536 };
 
@@ -61,9 +61,9 @@ static void take_counted(const char *counted)
     text[length] = '\0';
 }
 
-static int hear_error(int code, int exception, char *message, void *heard)
+static int on_error(int code, int exception, char *message, void *saved)
 {
-    *(int32_t *)heard = exception;
+    *(int32_t *)saved = exception;
     take_counted(message);
     return code;
 }
@@ -205,7 +205,7 @@ static void call(void)
     library_function entry = functions[which].entry;
     if (interface == EXTRINSIC)
         words[0] = ((extrinsic_function *)entry)(extrinsic_data, order, n, arrays[1], arrays[0], arrays[2], arrays[3],
-                                                 hear_error, &words[1]);
+                                                 on_error, &words[1]);
     else if (interface == AMPL)
         *arrays[0] = call_ampl(which, n, arrays + 1, marks ? constant : NULL, &words[0]);
     else

@@ -6,16 +6,16 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "harness/visit.h"
+#include "harness/request.h"
 
-enum { LOAD = 1, UNLOAD, PATTERN, ONE_CALL, SWEEP, QUIT, STOPWATCH, CONOPT };
+enum { LOAD = 1, UNLOAD, PATTERN, ONE_CALL, SWEEP, STOPWATCH, CONOPT };
 enum { ARRAY_X, ARRAY_F, ARRAY_D, ARRAY_ICNTR };
 enum { KEPT_POINT = ARRAY_ICNTR, KEPT_ROWS, KEPT_VALUES, KEPT_ENTRIES, KEPT_ARRAYS };
 enum { BAND = 64, LONG_BAND = 1024, LONGEST_MESSAGE = 4096, MOST_STRAYS = 2000, INT_POISON = 0x5A5A5A5A };
 static const uint64_t POISON = 0x7FF8DEADBEEF5A5Aull; /* a quiet NaN that arithmetic does not make */
 
 static int user_memory; /* its address is gefunc2's usrmem */
-static atomic_flag speaking = ATOMIC_FLAG_INIT;
+static atomic_flag sending = ATOMIC_FLAG_INIT;
 
 /* Messages leave at once, so that a crash cannot take the last words with it. */
 static void send_message(const int *mode, const int *nchars, const char *text, int length, int memory_is_right) {
@@ -23,12 +23,12 @@ static void send_message(const int *mode, const int *nchars, const char *text, i
     size_t bytes = !text || head[2] < 0 ? 0 : head[2] > LONGEST_MESSAGE ? LONGEST_MESSAGE : (size_t)head[2];
     char copy[LONGEST_MESSAGE];
     if (bytes) memcpy(copy, text, bytes);
-    while (atomic_flag_test_and_set(&speaking)) continue;
+    while (atomic_flag_test_and_set(&sending)) continue;
     channel_frame('M', sizeof head + bytes);
     channel_write(head, sizeof head);
     channel_write(copy, bytes);
     channel_flush();
-    atomic_flag_clear(&speaking);
+    atomic_flag_clear(&sending);
 }
 
 static void CALL on_message(const int *mode, const int *nchars, const char *text, int length) {
@@ -39,12 +39,12 @@ static void CALL on_message2(void *memory, const int *mode, const int *nchars, c
     send_message(mode, nchars, text, length, memory == &user_memory);
 }
 
-static void send_buffered(const visit *v) {
-    if (v->length <= BUFLEN || v->icntr[BUFLEN] == 0) return;
+static void send_buffered(const request *r) {
+    if (r->length <= BUFLEN || r->icntr[BUFLEN] == 0) return;
     int32_t row = channel_progress[2];
-    channel_frame('B', sizeof row + (size_t)v->length * sizeof(int));
+    channel_frame('B', sizeof row + (size_t)r->length * sizeof(int));
     channel_write(&row, sizeof row);
-    channel_write(v->icntr, (size_t)v->length * sizeof(int));
+    channel_write(r->icntr, (size_t)r->length * sizeof(int));
 }
 
 /* The large arrays are kept from one request to the next: fresh pages would cost more than a sweep does. */
@@ -66,50 +66,50 @@ static array new_array(int which, long size, long band, uint64_t fill) {
     return a;
 }
 
-static void report_stray(visit *v, int which, long index, uint64_t bits) {
-    if (v->strays++ >= MOST_STRAYS) return;
-    int32_t head[4] = {which, (int32_t)index, v->first_suspect, v->position};
+static void report_stray(request *r, int which, long index, uint64_t bits) {
+    if (r->strays++ >= MOST_STRAYS) return;
+    int32_t head[4] = {which, (int32_t)index, r->first_suspect, r->position};
     channel_frame('T', sizeof head + sizeof bits);
     channel_write(head, sizeof head);
     channel_write(&bits, sizeof bits);
 }
 
-static void inspect_bands(visit *v, int which, array *a) {
+static void inspect_bands(request *r, int which, array *a) {
     if (!a->at) return;
     for (long k = -BAND; k < a->size + a->after; k++) {
         if (k == 0) k = a->size;
-        if (a->at[k] != POISON) report_stray(v, which, k, a->at[k]);
+        if (a->at[k] != POISON) report_stray(r, which, k, a->at[k]);
         a->at[k] = POISON;
     }
 }
 
-static void inspect_outside(visit *v) {
-    inspect_bands(v, ARRAY_X, &v->x);
-    inspect_bands(v, ARRAY_F, &v->f);
-    inspect_bands(v, ARRAY_D, &v->d);
-    for (long k = 0; k < v->x.size; k++) {
-        if (v->x.at[k] != v->point[k]) report_stray(v, ARRAY_X, k, v->x.at[k]);
-        v->x.at[k] = v->point[k];
+static void inspect_outside(request *r) {
+    inspect_bands(r, ARRAY_X, &r->x);
+    inspect_bands(r, ARRAY_F, &r->f);
+    inspect_bands(r, ARRAY_D, &r->d);
+    for (long k = 0; k < r->x.size; k++) {
+        if (r->x.at[k] != r->point[k]) report_stray(r, ARRAY_X, k, r->x.at[k]);
+        r->x.at[k] = r->point[k];
     }
-    for (long k = -BAND; k < v->length + 8 * BAND; k++) {
-        if (k == 0) k = v->length;
-        if (v->icntr[k] != INT_POISON) report_stray(v, ARRAY_ICNTR, k, 0);
-        v->icntr[k] = INT_POISON;
+    for (long k = -BAND; k < r->length + 8 * BAND; k++) {
+        if (k == 0) k = r->length;
+        if (r->icntr[k] != INT_POISON) report_stray(r, ARRAY_ICNTR, k, 0);
+        r->icntr[k] = INT_POISON;
     }
 }
 
 /* Zeros outside a row's pattern are harmless, except in mode 4. */
-static int is_stray(const visit *v, uint64_t bits, int mode) { return bits != v->blank && (mode == 4 || bits << 1); }
+static int is_stray(const request *r, uint64_t bits, int mode) { return bits != r->blank && (mode == 4 || bits << 1); }
 
 /* An inspection costs O(n), so they cease once there is enough to report. */
-static void inspect(visit *v, int mode) {
-    if (v->strays >= MOST_STRAYS) return;
-    inspect_outside(v);
-    for (long k = 0; k < v->d.size; k++) {
-        if (is_stray(v, v->d.at[k], mode)) report_stray(v, ARRAY_D, k, v->d.at[k]);
-        v->d.at[k] = v->blank;
+static void inspect(request *r, int mode) {
+    if (r->strays >= MOST_STRAYS) return;
+    inspect_outside(r);
+    for (long k = 0; k < r->d.size; k++) {
+        if (is_stray(r, r->d.at[k], mode)) report_stray(r, ARRAY_D, k, r->d.at[k]);
+        r->d.at[k] = r->blank;
     }
-    v->first_suspect = v->position + 1;
+    r->first_suspect = r->position + 1;
 }
 
 static loaded_library *read_library(void) {
@@ -119,75 +119,75 @@ static loaded_library *read_library(void) {
 }
 
 /* Sizes of -1 stand for null pointers. */
-visit begin_visit(void) {
-    visit v = {.library = read_library()};
+request begin_request(void) {
+    request r = {.library = read_library()};
     int32_t head[6];
     channel_read(head, sizeof head);
-    channel_read(&v.blank, sizeof v.blank);
-    v.second_entry = head[0], v.callback = head[1], v.length = head[2];
-    v.icntr = (int *)channel_allocate((size_t)(v.length + 9 * BAND) * sizeof(int)) + BAND;
-    for (int k = -BAND; k < v.length + 8 * BAND; k++) v.icntr[k] = INT_POISON;
-    channel_read(v.icntr, (size_t)v.length * sizeof(int));
-    v.x = new_array(ARRAY_X, head[3], BAND, 0), v.f = new_array(ARRAY_F, head[4], BAND, POISON);
-    v.d = new_array(ARRAY_D, head[5], LONG_BAND, v.blank);
-    if (v.x.at) {
-        v.point = kept(KEPT_POINT, (size_t)v.x.size);
-        channel_read(v.point, (size_t)v.x.size * sizeof *v.point);
-        memcpy(v.x.at, v.point, (size_t)v.x.size * sizeof *v.point);
+    channel_read(&r.blank, sizeof r.blank);
+    r.second_entry = head[0], r.callback = head[1], r.length = head[2];
+    r.icntr = (int *)channel_allocate((size_t)(r.length + 9 * BAND) * sizeof(int)) + BAND;
+    for (int k = -BAND; k < r.length + 8 * BAND; k++) r.icntr[k] = INT_POISON;
+    channel_read(r.icntr, (size_t)r.length * sizeof(int));
+    r.x = new_array(ARRAY_X, head[3], BAND, 0), r.f = new_array(ARRAY_F, head[4], BAND, POISON);
+    r.d = new_array(ARRAY_D, head[5], LONG_BAND, r.blank);
+    if (r.x.at) {
+        r.point = kept(KEPT_POINT, (size_t)r.x.size);
+        channel_read(r.point, (size_t)r.x.size * sizeof *r.point);
+        memcpy(r.x.at, r.point, (size_t)r.x.size * sizeof *r.point);
     }
-    return v;
+    return r;
 }
 
-void end_visit(visit *v) {
+void end_request(request *r) {
     channel_flush();
-    free(v->icntr - BAND);
+    free(r->icntr - BAND);
 }
 
-int call(const visit *v) {
-    for (int slot = MODE; slot <= NEWPT; slot++) channel_progress[slot - MODE + 1] = v->icntr[slot];
+int call(const request *r) {
+    for (int slot = MODE; slot <= NEWPT; slot++) channel_progress[slot - MODE + 1] = r->icntr[slot];
     channel_progress[0] = (channel_progress[0] + 1) & 0x3FFFFFFF;
-    double *x = (double *)v->x.at, *f = (double *)v->f.at, *d = (double *)v->d.at;
-    int code = v->second_entry
-                   ? v->library->gefunc2(v->icntr, x, f, d, v->callback ? on_message2 : NULL, &user_memory)
-                   : v->library->gefunc(v->icntr, x, f, d, v->callback ? on_message : NULL);
-    send_buffered(v);
+    double *x = (double *)r->x.at, *f = (double *)r->f.at, *d = (double *)r->d.at;
+    int code = r->second_entry
+                   ? r->library->gefunc2(r->icntr, x, f, d, r->callback ? on_message2 : NULL, &user_memory)
+                   : r->library->gefunc(r->icntr, x, f, d, r->callback ? on_message : NULL);
+    send_buffered(r);
     return code;
 }
 
 static size_t bytes_of(const array *a) { return a->at ? (size_t)a->size * sizeof *a->at : 0; }
 
 static void one_call(void) {
-    visit v = begin_visit();
-    channel_read(v.d.at, bytes_of(&v.d));
-    int32_t code = call(&v);
-    inspect_outside(&v);
-    channel_frame('R', bytes_of(&v.f) + bytes_of(&v.d) + (size_t)v.length * sizeof(int) + sizeof code);
-    channel_write(v.f.at, bytes_of(&v.f));
-    channel_write(v.d.at, bytes_of(&v.d));
-    channel_write(v.icntr, (size_t)v.length * sizeof(int));
+    request r = begin_request();
+    channel_read(r.d.at, bytes_of(&r.d));
+    int32_t code = call(&r);
+    inspect_outside(&r);
+    channel_frame('R', bytes_of(&r.f) + bytes_of(&r.d) + (size_t)r.length * sizeof(int) + sizeof code);
+    channel_write(r.f.at, bytes_of(&r.f));
+    channel_write(r.d.at, bytes_of(&r.d));
+    channel_write(r.icntr, (size_t)r.length * sizeof(int));
     channel_write(&code, sizeof code);
-    end_visit(&v);
+    end_request(&r);
 }
 
 /* The slots that only the solver may set. */
-static void inspect_control(visit *v, const int *control) {
+static void inspect_control(request *r, const int *control) {
     for (int slot = 0; slot <= NEWPT; slot++)
-        if (v->icntr[slot] != control[slot]) report_stray(v, ARRAY_ICNTR, slot, 0);
+        if (r->icntr[slot] != control[slot]) report_stray(r, ARRAY_ICNTR, slot, 0);
 }
 
 /* Calls the listed rows at one point. `stride` calls pass between inspections; 0 means none. */
 static void sweep(void) {
-    visit v = begin_visit();
+    request r = begin_request();
     int32_t head[4];
     channel_read(head, sizeof head);
     const int32_t count = head[0], all_rows = head[1], stride = head[2], stop_at = head[3];
-    const int32_t *starts = v.library->starts, *indices = v.library->indices;
+    const int32_t *starts = r.library->starts, *indices = r.library->indices;
     int32_t *rows = (int32_t *)kept(KEPT_ROWS, (size_t)count), *codes = rows + count;
     if (!all_rows) channel_read(rows, (size_t)count * sizeof *rows);
 
     int control[NEWPT + 1];
-    memcpy(control, v.icntr, sizeof control);
-    const int mode = control[MODE], wants_d = mode != 3 || control[DODRV], buffer_start = v.icntr[BUFSTRT];
+    memcpy(control, r.icntr, sizeof control);
+    const int mode = control[MODE], wants_d = mode != 3 || control[DODRV], buffer_start = r.icntr[BUFSTRT];
     size_t total = 0, filled = 0;
     for (int k = 0; k < count; k++) {
         if (all_rows) rows[k] = k;
@@ -200,36 +200,36 @@ static void sweep(void) {
         const int32_t *first = indices + starts[rows[k]], *last = indices + starts[rows[k] + 1];
         codes[k] = -1, values[k] = POISON;
         if (!stopped) {
-            time_block(v.library, v.library->block_of[rows[k]]);
-            if (mode != 4) v.library->calls[mode == 5 ? PRODUCTS : wants_d ? DERIVATIVES : VALUES]++;
+            time_block(r.library, r.library->block_of[rows[k]]);
+            if (mode != 4) r.library->calls[mode == 5 ? PRODUCTS : wants_d ? DERIVATIVES : VALUES]++;
             for (const int32_t *j = first; j < last; j++) {
-                if (stride && is_stray(&v, v.d.at[*j], mode)) inspect(&v, mode);
-                v.d.at[*j] = v.blank;
+                if (stride && is_stray(&r, r.d.at[*j], mode)) inspect(&r, mode);
+                r.d.at[*j] = r.blank;
             }
             control[EQNO] = rows[k] + 1;
-            memcpy(v.icntr, control, sizeof control);
-            v.icntr[BUFSTRT] = buffer_start, v.icntr[BUFLEN] = 0, v.f.at[0] = POISON, v.position = k;
-            codes[k] = call(&v), values[k] = v.f.at[0];
+            memcpy(r.icntr, control, sizeof control);
+            r.icntr[BUFSTRT] = buffer_start, r.icntr[BUFLEN] = 0, r.f.at[0] = POISON, r.position = k;
+            codes[k] = call(&r), values[k] = r.f.at[0];
             stopped = codes[k] < 0 || codes[k] >= stop_at;
-            if (stride) inspect_control(&v, control);
+            if (stride) inspect_control(&r, control);
             control[NEWPT] = 0;
         }
         for (const int32_t *j = first; j < last; j++) {
-            if (wants_d) entries[filled++] = v.d.at[*j];
-            v.d.at[*j] = v.blank;
+            if (wants_d) entries[filled++] = r.d.at[*j];
+            r.d.at[*j] = r.blank;
         }
-        if (stride && v.position == k && (stopped || k + 1 == count || k + 1 - v.first_suspect >= stride))
-            inspect(&v, mode);
+        if (stride && r.position == k && (stopped || k + 1 == count || k + 1 - r.first_suspect >= stride))
+            inspect(&r, mode);
     }
-    time_block(v.library, NO_BLOCK);
+    time_block(r.library, NO_BLOCK);
 
-    const size_t length = (size_t)v.length;
+    const size_t length = (size_t)r.length;
     channel_frame('R', ((size_t)count + total) * sizeof *values + (length + (size_t)count) * sizeof(int));
     channel_write(values, (size_t)count * sizeof *values);
     channel_write(entries, total * sizeof *entries);
-    channel_write(v.icntr, length * sizeof(int));
+    channel_write(r.icntr, length * sizeof(int));
     channel_write(codes, (size_t)count * sizeof *codes);
-    end_visit(&v);
+    end_request(&r);
 }
 
 static void reply_empty(void) {
@@ -240,7 +240,7 @@ static void reply_empty(void) {
 static void load(void) {
     loaded_library *library = channel_allocate(sizeof *library);
     char error[2048] = "", *path = channel_text();
-    library->handle = library_open(path, channel_int(), error, sizeof error);
+    library->handle = library_open(path, 0, error, sizeof error);
     if (library->handle) {
         library->gefunc = (entry)library_find(library->handle, "gefunc");
         library->gefunc2 = (entry2)library_find(library->handle, "gefunc2");

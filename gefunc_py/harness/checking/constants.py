@@ -12,7 +12,7 @@ from gefunc_py.harness.mock.protocol import is_poison
 from gefunc_py.layout import Floats, Mask
 
 NOT_LINEAR = "The row is not linear in this variable. Compute it in mode 3 only."
-_CALL = "mode 4 (constant derivatives)"
+_CALL = protocol.call_name(protocol.CONSTANTS)
 
 
 def ask(probe: Probe) -> Sample:

@@ -105,7 +105,7 @@ def check_spare_host(probe: Probe, callback: bool) -> None:
 def finish(probe: Probe) -> None:
     if probe.is_initialised:
         probe.terminate()
-    probe.loaded.host.close()
+    probe.loaded.host.process.finish()
     if printed := probe.loaded.host.output.strip():
         text = f"The library prints to standard output or standard error: {printed.splitlines()[0][:80]!r}"
         probe.note("prints", text, "Some hosts crash on that. Use the message callback.", fault=False)

@@ -154,7 +154,7 @@ class Probe:
             if wanted not in self.loaded.paths:
                 text = f"Mode 1 sets Getfil to {wanted}, and the paths are 11 to 14."
             cause = "Set Getfil only until Smode shows that the path has come."
-            self.note("bad_handshake", text, cause, call="mode 1 (initialise)")
+            self.note("bad_handshake", text, cause, call=protocol.call_name(protocol.INITIALISE))
             raise CannotGoOn
         self.declared_constants = int(reply.icntr[Slot.CONST_DERIV])
         self.offers_products = bool(reply.icntr[Slot.HV_PROD])
@@ -165,7 +165,7 @@ class Probe:
         self.inspect_reply(self.loaded.terminate(arrays=arrays), protocol.TERMINATE, "Return 0 from mode 2.")
 
     def inspect_reply(self, reply: Reply, mode: int, cause: str) -> None:
-        call = protocol.describe_call((0, mode, 0, 0, 0, 0))
+        call = protocol.call_name(mode)
         for write in reply.stray_writes[:3]:
             self._note_write(write, None, None, call)
         if reply.code:
@@ -317,8 +317,7 @@ class Probe:
 
 def _call(row: Any, options: dict[str, Any]) -> str:
     mode = options.get("mode", protocol.EVALUATE)
-    text = protocol.describe_call((0, mode, int(row) + 1, int(options["dofunc"]), int(options["dodrv"]), 0))
-    return text.removesuffix(" Newpt=0")
+    return protocol.call_name(mode, int(row) + 1, Dofunc=options["dofunc"], Dodrv=options["dodrv"])
 
 
 def _some(places: Mask, name: Callable[[int], str]) -> str:

@@ -10,9 +10,10 @@ from gefunc_py.harness.checking.differences import EPS, QUICK_STEP, TOLERANCE
 from gefunc_py.harness.checking.probe import Probe, Sample
 from gefunc_py.harness.checking.settings import CONOPT_STEP
 from gefunc_py.harness.entries import entries_of
+from gefunc_py.harness.mock import protocol
 from gefunc_py.layout import Floats, Mask
 
-_CALL = "mode 5 (Hessian times vector)"
+_CALL = protocol.call_name(protocol.PRODUCT)
 _WRONG = "A second derivative is wrong or missing. Each mixed one belongs in two entries of the product."
 _INEXACT = 1e-5  # of a row's terms: what a solver inside an equation may leave in a second derivative
 

@@ -16,6 +16,7 @@ from gefunc_py.harness.functions.host import ORDERS, ExportedFunction, FunctionH
 from gefunc_py.harness.functions.points import ArgumentPoints
 from gefunc_py.harness.mock.process import HostDied, StrPath
 from gefunc_py.harness.mock.protocol import is_poison
+from gefunc_py.harness.options import LoadOptions
 from gefunc_py.harness.report import Finding, Report
 from gefunc_py.layout import Floats
 from gefunc_py.progress import log, step
@@ -52,7 +53,7 @@ class _FunctionChecker:
         self.notes, self.settings = notes, settings
         self.host, self.function, self.signature = host, function, function.signature
         self.order = min(self.signature.order, 1 if host.interface == "aimms" or like == "ipopt" else 2)
-        self.variables = np.setdiff1d(np.arange(self.signature.size), function.barred)
+        self.variables = np.setdiff1d(np.arange(self.signature.size), function.constant_only)
         self.kinds: set[str] = set()  # of its faults
         self.failure: tuple[Floats, FunctionReply] | None = None  # the first
         self.points = self.judged = self.unjudged = 0
@@ -223,47 +224,40 @@ class _FunctionChecker:
 
 def check_functions(
     library: StrPath,
-    *,
-    start: Any = None,
-    lower: Any = None,
-    upper: Any = None,
-    timeout: float | None = None,
-    like: str = "conopt",
     settings: Settings | None = None,
-    others: Mapping[str, Any] | None = None,
+    objective: Mapping[str, str | None] | None = None,
+    **options: Any,
 ) -> Report:
     """Check every function of a library for GAMS's extrinsic functions, AMPL or AIMMS.
 
-    `start`, `lower` and `upper` are a number, values by the name of an argument, or a file. Like Ipopt,
-    the host asks for no Hessian. `others` are options for equations: any that is set gets a warning.
+    The options are those of `gefunc_py.load`, with the start and the bounds by the names of arguments. Like
+    Ipopt, the host asks for no Hessian. What applies only to equations, as `objective` does, gets a warning.
     """
-    settings = settings or Settings()
-    if like not in ("conopt", "ipopt"):
-        raise GefuncError(f"The host cannot behave like {like!r}. Choose conopt or ipopt.")
-    unused = [name for name, value in (others or {}).items() if value]
+    settings, given = settings or Settings(), LoadOptions(**options)
+    others = {"data": given.data is not None, "scratch": given.scratch, **(objective or {})}
+    unused = [name for name, value in others.items() if value]
     if unused := unused + ["debug_every above 0"] * (settings.debug_every > 0):
         log.warning(
             "A library of functions has no parameters, no scratch directory and nothing to solve, so this "
             "has no effect: %s.",
             ", ".join(unused),
         )
-    if timeout is not None and not timeout > 0:
-        raise GefuncError(f"The time limit is {timeout}. Give a positive number of seconds.")
     notes = ReportBuilder(settings.max_findings)
     if not settings.debug_every:
         notes.unjudged.append("Derivatives: the debugger is off (--debug-every 0).")
     try:
-        with FunctionHost(library, timeout) as host:
+        with FunctionHost(library, given.timeout) as host:
             if not host.functions:
                 raise GefuncError(f"{library} has no function of a fixed number of numbers to check.")
-            points = ArgumentPoints([function.signature for function in host.functions], start, lower, upper)
+            signatures = [function.signature for function in host.functions]
+            points = ArgumentPoints(signatures, given.start, given.lower, given.upper)
             notes.unjudged += [f"{name}: it does not take a fixed number of numbers" for name in host.skipped]
             alive = True
             for function in host.functions:
                 if not alive:
                     notes.unjudged.append(f"{function.signature.name}: the host had ended before its turn")
                     continue
-                checker = _FunctionChecker(host, function, notes, settings, like)
+                checker = _FunctionChecker(host, function, notes, settings, given.like)
                 with step(f"Checking {function.signature.name}"):
                     alive = checker.survives(points)
                 checker.summarise()

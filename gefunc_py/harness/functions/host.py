@@ -12,7 +12,7 @@ import os
 import re
 import struct
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, closing
+from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -22,7 +22,7 @@ from numpy.typing import ArrayLike
 from gefunc_py import toolchain
 from gefunc_py.aimms_prototypes import ENTRIES, Entry, sets_of
 from gefunc_py.errors import GefuncError
-from gefunc_py.harness.mock.process import Process, StrPath, text_field
+from gefunc_py.harness.mock.process import MockHost, Process, StrPath, text_field
 from gefunc_py.harness.mock.protocol import POISON
 from gefunc_py.layout import Floats, Signature, Symbol
 from gefunc_py.manifest import FunctionManifest, Manifest, manifest_of
@@ -30,7 +30,7 @@ from gefunc_py.resources import render
 
 INTERFACES = ("gams-extrinsic", "ampl", "aimms")  # numbered as in templates/harness/functions.c
 ORDERS = ("value", "gradient", "Hessian")
-_OPEN, _LIST, _CALL, _QUIT = (struct.pack("<i", request) for request in range(1, 5))
+_OPEN, _LIST, _CALL = (struct.pack("<i", request) for request in range(1, 4))
 _BAND = 32
 
 Launcher = Callable[[toolchain.Sources], Sequence[StrPath]]
@@ -40,12 +40,12 @@ Launcher = Callable[[toolchain.Sources], Sequence[StrPath]]
 class ExportedFunction:
     number: int
     signature: Signature
-    barred: tuple[int, ...] = ()  # arguments that GAMS does not let be variables
+    constant_only: tuple[int, ...] = ()  # arguments that GAMS does not let be variables
 
 
 @dataclass(frozen=True, eq=False)
 class FunctionReply:
-    """What was not written is POISON, a NaN. Arrays have their last index fastest, however they travelled."""
+    """The results of one call. What was not written is POISON, a NaN. Arrays are in C's order."""
 
     value: float
     gradient: Floats | None
@@ -97,10 +97,10 @@ def holds_functions(library: StrPath) -> bool:
         return False  # the checker of equations meets the same trouble, and explains it
 
 
-class FunctionHost(AbstractContextManager["FunctionHost"]):
-    """`timeout` is in seconds, for each call. `launcher` gives the command that runs the host's program.
+class FunctionHost(MockHost):
+    """A mock host with one library of functions loaded. `timeout` is in seconds, for each call.
 
-    The manifest is by default the one beside the library, if there is one.
+    `launcher` gives the command that runs the host. The manifest is by default the one beside the library.
     """
 
     def __init__(
@@ -128,7 +128,7 @@ class FunctionHost(AbstractContextManager["FunctionHost"]):
         listed: list[tuple[str, int, int, list[tuple[str, bool]]]] = []
         missing: list[str] = []
 
-        def hear(tag: str, payload: bytearray) -> None:
+        def on_frame(tag: str, payload: bytearray) -> None:
             if tag == "T":
                 listed[-1][3].append((payload[4:].decode(errors="replace"), payload[0] == 1))
                 return
@@ -137,7 +137,7 @@ class FunctionHost(AbstractContextManager["FunctionHost"]):
             missing.extend([] if found else [listed[-1][0]])
 
         request = [_LIST, struct.pack("<i", INTERFACES.index(self.interface))]
-        refusal = self.process.request(request, lambda words: "listing its functions", hear)
+        refusal = self.process.request(request, lambda words: "listing its functions", on_frame)
         if refusal:
             raise GefuncError(f"{path.name} does not start: {refusal.decode(errors='replace')}")
         if missing:
@@ -154,15 +154,11 @@ class FunctionHost(AbstractContextManager["FunctionHost"]):
                 continue
             arguments += [("", True)] * (count - len(arguments))
             symbols = tuple(Symbol(given or f"x{k}", ()) for k, (given, _) in enumerate(arguments, 1))
-            barred = tuple(k for k, (_, variable) in enumerate(arguments) if not variable)
+            constant_only = tuple(k for k, (_, variable) in enumerate(arguments) if not variable)
             functions.append(
-                ExportedFunction(number, Signature(name, symbols, order=min(max(order, 0), 2)), barred)
+                ExportedFunction(number, Signature(name, symbols, order=min(max(order, 0), 2)), constant_only)
             )
         return functions
-
-    @property
-    def output(self) -> str:
-        return self.process.output
 
     def call(
         self,
@@ -207,14 +203,14 @@ class FunctionHost(AbstractContextManager["FunctionHost"]):
             for k, argument in enumerate(arguments)
         ]
         which = function.number * len(ENTRIES) + ENTRIES.index(Entry(fortran, order > 0))
-        heard = len(self.output)
+        printed = len(self.output)
         reply, written = self._exchange(function, which, order, len(arguments), inputs, outputs, b"")
         gradient = [
             np.full(a.size, POISON) if d is None else d.reshape(a.shape[::-1]).T.ravel() if fortran else d
             for d, a in zip(written, arguments, strict=True)
         ]
         if np.isnan(reply.value):
-            reply = replace(reply, code=1, message=self.output[heard:].strip())
+            reply = replace(reply, code=1, message=self.output[printed:].strip())
         return replace(reply, gradient=np.concatenate(gradient) if order else None)
 
     def _exchange(
@@ -249,11 +245,5 @@ class FunctionHost(AbstractContextManager["FunctionHost"]):
             None if array is None else after[start : start + array.size]
             for start, array in zip(starts[1 + len(inputs) :], outputs, strict=True)
         ]
-        return FunctionReply(
-            float(after[starts[0]]), None, None, code, exception, message, has_strayed
-        ), written
-
-    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        if kind is None and self.process.alive:
-            self.process.finish(_QUIT)
-        self.process.close()
+        value = float(after[starts[0]])
+        return FunctionReply(value, None, None, code, exception, message, has_strayed), written

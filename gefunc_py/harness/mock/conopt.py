@@ -108,12 +108,12 @@ def run(
     sizes = n, m, matrix.nnz, varies.sum(), len(given.gap_rows), given.has_products, given.iteration_limit
     reals = given.lower, given.start, given.upper, given.sides, matrix.data, given.gap_signs, given.gap_bounds
     senses = np.where(given.is_equality, _EQUALITY, _FREE)
-    wholes = senses, matrix.indptr, matrix.indices, varies, given.gap_rows, given.gap_partners
+    integers = senses, matrix.indptr, matrix.indices, varies, given.gap_rows, given.gap_partners
     parts: list[bytes | np.ndarray] = [
         text_field(library_path()) + text_field(option_file) + text_field(text),
         np.array([*sizes, given.objective, given.direction, *key], "<i4"),
         np.concatenate(reals).astype("<f8"),
-        np.concatenate(wholes).astype("<i4"),
+        np.concatenate(integers).astype("<i4"),
     ]
 
     def on_frame(tag: str, payload: bytearray) -> bool | None:
@@ -124,7 +124,7 @@ def run(
         return None
 
     try:
-        reply, messages = loaded.lend_to_conopt(parts, on_frame)
+        reply, messages = loaded.run_conopt(parts, on_frame)
     except HostDied as error:
         if error.words[1]:  # the mode of the call in hand
             raise

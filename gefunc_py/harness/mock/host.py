@@ -21,9 +21,9 @@ import struct
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -32,7 +32,7 @@ from scipy.sparse import csr_array
 from gefunc_py import toolchain
 from gefunc_py.errors import GefuncError
 from gefunc_py.harness.mock import protocol
-from gefunc_py.harness.mock.process import OnFrame, Process, StrPath, text_field
+from gefunc_py.harness.mock.process import MockHost, OnFrame, Process, StrPath, text_field
 from gefunc_py.harness.mock.protocol import POISON, Message, Slot
 from gefunc_py.layout import Floats, Indices
 from gefunc_py.toolchain.sources import Sources
@@ -40,9 +40,8 @@ from gefunc_py.toolchain.sources import Sources
 SOURCES = Sources(templates=("harness/channel.c", "harness/host.c", "harness/conopt.c"))
 
 Entry = Literal["gefunc", "gefunc2"]
-_LOAD, _UNLOAD, _PATTERN, _CALL, _SWEEP, _QUIT, _STOPWATCH, _CONOPT = (
-    struct.pack("<i", k) for k in range(1, 9)
-)
+_LOAD, _UNLOAD, _PATTERN, _CALL, _SWEEP, _STOPWATCH, _CONOPT = (struct.pack("<i", k) for k in range(1, 8))
+_ARRAYS = ("x", "f", "d", "icntr")  # numbered as in templates/harness/host.c
 _MOST_PATH_REQUESTS = 50
 
 
@@ -95,26 +94,6 @@ class Usage:
         return Usage(self.calls - earlier.calls, self.seconds - earlier.seconds)
 
 
-@dataclass
-class _FrameCollector:
-    """Collects the frames that come before a reply."""
-
-    listener: Callable[[Message], None]
-    messages: list[Message] = field(default_factory=list)
-    stray_writes: list[StrayWrite] = field(default_factory=list)
-
-    def __call__(self, tag: str, payload: bytearray) -> None:
-        if tag == "T":
-            array, index, first, last, value = struct.unpack("<4id", payload)
-            self.stray_writes.append(StrayWrite(("x", "f", "d", "icntr")[array], index, value, first, last))
-            return
-        for message in (
-            [protocol.callback_message(payload)] if tag == "M" else protocol.buffered_messages(payload)
-        ):
-            self.messages.append(message)
-            self.listener(message)
-
-
 @functools.cache
 def _program() -> Path:
     return toolchain.program(SOURCES, "gefunc-host")
@@ -130,7 +109,7 @@ def _path_bytes(path: StrPath | bytes, directory: bool) -> bytes:
     return os.fsencode(text)
 
 
-class Host:
+class Host(MockHost):
     """A mock solver's process. `env` replaces its environment, and `timeout` is in seconds for each call."""
 
     def __init__(
@@ -147,19 +126,22 @@ class Host:
         self.cwd = Path(cwd or ".").absolute()
         self.scratch = self.process.folder / "scratch"
         self.scratch.mkdir()
+        self._scratch_names: list[str] = []
 
-    @property
-    def output(self) -> str:
-        return self.process.output
+    def fill_scratch(self, files: Mapping[str, bytes]) -> None:
+        """Put these files in the scratch directory, in place of those of the last call."""
+        for name in self._scratch_names:
+            (self.scratch / name).unlink(missing_ok=True)
+        self._scratch_names = list(files)
+        for name, content in files.items():
+            (self.scratch / name).write_bytes(content)
 
-    def load(
-        self, library: StrPath, pattern: Any, *, global_symbols: bool = False, blocks: Sequence[int] = ()
-    ) -> LoadedLibrary:
+    def load(self, library: StrPath, pattern: Any, *, blocks: Sequence[int] = ()) -> LoadedLibrary:
         """Load a library. `pattern` is anything that `csr_array` takes, with the =X= terms as its entries.
 
         `blocks` are the sizes of the runs of rows that are timed apart.
         """
-        request = [_LOAD, text_field(os.path.abspath(library)), struct.pack("<i", global_symbols)]
+        request = [_LOAD, text_field(os.path.abspath(library))]
         reply = self.process.request(request, lambda words: "its start-up code, as it was loaded")
         address, *found = struct.unpack_from("<3q", reply)
         if not address:
@@ -169,20 +151,6 @@ class Host:
             )
         exports = tuple(name for name, there in zip(("gefunc", "gefunc2"), found, strict=True) if there)
         return LoadedLibrary(self, struct.pack("<q", address), exports, csr_array(pattern), blocks)
-
-    def close(self) -> None:
-        """End the process as a solver ends, with exit handlers. Raises HostDied when one of them fails."""
-        if self.process.alive:
-            self.process.finish(_QUIT)
-        self.process.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        if kind:
-            self.process.close()
-        self.close()
 
 
 class LoadedLibrary:
@@ -195,7 +163,7 @@ class LoadedLibrary:
         self.entry: Entry = "gefunc2" if exports == ("gefunc2",) else "gefunc"
         self.callback = True
         self.length = 1024  # of icntr
-        self.listener: Callable[[Message], None] = lambda message: None  # hears each message as it comes
+        self.listener: Callable[[Message], None] = lambda message: None  # gets each message as it comes
         self.paths: dict[int, StrPath | bytes] = {  # what Getfil gets; bytes are delivered as they are
             protocol.SCRATCH: host.scratch,
             protocol.WORKING: host.cwd,
@@ -221,23 +189,34 @@ class LoadedLibrary:
         icntr[list(slots)] = list(slots.values())
         return icntr[:length]
 
-    def _visit(
+    def _request(
         self, request: bytes, icntr: np.ndarray, x: Floats | None, sizes: tuple[int, int], blank: float,
         rest: Sequence[bytes | np.ndarray], entry: Entry | None = None, callback: bool | None = None,
         on_solver_frame: OnFrame = lambda tag, payload: None,
-    ) -> tuple[bytearray, _FrameCollector]:  # fmt: skip
+    ) -> tuple[bytearray, _SideEffects]:  # fmt: skip
+        """Send what `begin_request` reads in C, and then `rest`. `sizes` are those of f and d."""
         entry = entry or self.entry
         if entry not in self.exports:
             raise GefuncError(f"The library does not export {entry}, so it has no external equations.")
         flags = entry == "gefunc2", self.callback if callback is None else callback
         head = struct.pack("<6id", *flags, len(icntr), -1 if x is None else len(x), *sizes, blank)
         parts = [request, self._address, head, icntr, b"" if x is None else x, *rest]
-        heard = _FrameCollector(self.listener)
+        effects = _SideEffects([], [])
 
         def on_frame(tag: str, payload: bytearray) -> bool | None:
-            return (on_solver_frame if tag in "LQ" else heard)(tag, payload)
+            if tag in "LQ":
+                return on_solver_frame(tag, payload)
+            if tag == "T":
+                array, index, first, last, value = struct.unpack("<4id", payload)
+                effects.stray_writes.append(StrayWrite(_ARRAYS[array], index, value, first, last))
+                return None
+            sent = [protocol.callback_message(payload)] if tag == "M" else protocol.buffered_messages(payload)
+            for message in sent:
+                effects.messages.append(message)
+                self.listener(message)
+            return None
 
-        return self.host.process.request(parts, protocol.describe_call, on_frame), heard
+        return self.host.process.request(parts, protocol.describe_call, on_frame), effects
 
     def _keep(self, icntr: np.ndarray) -> None:
         self._kept[: len(icntr)] = icntr[: len(self._kept)]
@@ -256,13 +235,13 @@ class LoadedLibrary:
         point = None if x is None else np.asarray(x, float).ravel()
         before = np.zeros(0) if d is None else np.asarray(d, float).ravel()
         sizes = (-1, -1) if d is None else (1, len(before))
-        reply, heard = self._visit(_CALL, icntr, point, sizes, 0.0, [before], entry, callback)
+        reply, effects = self._request(_CALL, icntr, point, sizes, 0.0, [before], entry, callback)
         floats = np.frombuffer(reply, float, 0 if d is None else 1 + len(before))
         ints = np.frombuffer(reply, np.int32, offset=floats.nbytes)
         self._keep(ints[:-1])
         self._last_point = None
         f = POISON if d is None else float(floats[0])
-        return Reply(heard.messages, heard.stray_writes, int(ints[-1]), f, floats[1:], ints[:-1])
+        return Reply(effects.messages, effects.stray_writes, int(ints[-1]), f, floats[1:], ints[:-1])
 
     def call(
         self,
@@ -292,12 +271,12 @@ class LoadedLibrary:
         x, f and d are null unless `arrays` is true.
         """
         self._kept[:] = 0
-        spare = np.full(self.pattern.shape[1], POISON) if arrays else None
+        dummy = np.full(self.pattern.shape[1], POISON) if arrays else None
         icntr = self.control(protocol.INITIALISE, slots or {})
         messages: list[Message] = []
         stray_writes: list[StrayWrite] = []
         for _ in range(_MOST_PATH_REQUESTS):
-            reply = self.raw(icntr, spare, spare)
+            reply = self.raw(icntr, dummy, dummy)
             messages += reply.messages
             stray_writes += reply.stray_writes
             wanted = int(reply.icntr[Slot.GETFIL]) if len(icntr) > Slot.SMODE else 0
@@ -312,8 +291,8 @@ class LoadedLibrary:
         return replace(reply, messages=messages, stray_writes=stray_writes)
 
     def terminate(self, *, arrays: bool = False) -> Reply:
-        spare = np.full(self.pattern.shape[1], POISON) if arrays else None
-        return self.raw(self.control(protocol.TERMINATE, {}), spare, spare)
+        dummy = np.full(self.pattern.shape[1], POISON) if arrays else None
+        return self.raw(self.control(protocol.TERMINATE, {}), dummy, dummy)
 
     def unload(self) -> None:
         self.host.process.request(
@@ -350,33 +329,33 @@ class LoadedLibrary:
         flags = {Slot.DOFUNC: int(dofunc), Slot.DODRV: int(dodrv), Slot.NEWPT: int(newpt)}
         icntr = self.control(mode, flags, max(self.length, protocol.BUFFER_START))
         rest: list[bytes | np.ndarray] = [struct.pack("<4i", count, rows is None, stride, stop_at), order]
-        reply, heard = self._visit(_SWEEP, icntr, point, (1, n), blank, rest)
+        reply, effects = self._request(_SWEEP, icntr, point, (1, n), blank, rest)
         floats = np.frombuffer(reply, float, (len(reply) - 4 * (len(icntr) + count)) // 8)
         ints = np.frombuffer(reply, np.int32, offset=floats.nbytes)
         self._keep(ints[: len(icntr)])
         if count:
             self._last_point = point[:n]
         codes = ints[len(icntr) :]
-        return SweepReply(heard.messages, heard.stray_writes, codes, floats[:count], floats[count:])
+        return SweepReply(effects.messages, effects.stray_writes, codes, floats[:count], floats[count:])
 
     def usage(self) -> Usage:
         reply = self.host.process.request([_STOPWATCH, self._address], protocol.describe_call)
         return Usage(np.frombuffer(reply, np.int64, 3), np.frombuffer(reply, float, offset=24))
 
-    def lend_to_conopt(
+    def run_conopt(
         self, parts: Sequence[bytes | np.ndarray], on_frame: OnFrame
     ) -> tuple[bytearray, list[Message]]:
         """Let CONOPT call the library until it is done. `conopt.py` makes the parts and reads the reply."""
         n, self._last_point = self.pattern.shape[1], None
         icntr = self.control(protocol.EVALUATE, {}, max(self.length, protocol.BUFFER_START))
-        reply, heard = self._visit(
+        reply, effects = self._request(
             _CONOPT, icntr, np.zeros(2 * n), (1, n), POISON, parts, None, None, on_frame
         )
-        return reply, heard.messages
+        return reply, effects.messages
 
-    def constants(self, rows: ArrayLike | None = None, *, stride: int = 0) -> SweepReply:
+    def constants(self, rows: ArrayLike | None = None) -> SweepReply:
         """Call mode 4 for the constant derivatives. The entries that are not constant stay POISON."""
-        return self.sweep(None, rows, mode=protocol.CONSTANTS, dofunc=False, newpt=False, stride=stride)
+        return self.sweep(None, rows, mode=protocol.CONSTANTS, dofunc=False, newpt=False)
 
     def products(
         self, x: ArrayLike, v: ArrayLike, rows: ArrayLike | None = None, **options: Any

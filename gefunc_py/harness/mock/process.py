@@ -18,7 +18,7 @@ import weakref
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
@@ -28,6 +28,7 @@ StrPath = str | os.PathLike[str]
 OnFrame = Callable[[str, bytearray], bool | None]
 Death = Literal["crash", "hang", "exit"]
 
+_QUIT = struct.pack("<i", -1)
 _WORDS = struct.Struct("<8i")
 _FRAME = struct.Struct("<qq")
 _TAGS = b"RMBTLQ"  # Q is a question, and the host waits for the answer
@@ -220,10 +221,11 @@ class Process:
         words = self._watchdog.words()
         return HostDied(kind, how, describe(words), words, self.output)
 
-    def finish(self, farewell: bytes) -> None:
-        """Send the request that ends the host, and raise HostDied unless it ends well."""
+    def finish(self) -> None:
+        """End the process as a solver ends, with exit handlers. Raises HostDied when one of them fails."""
         try:
-            self.request([farewell], lambda words: "its exit handlers, as the process ended")
+            if self.alive:
+                self.request([_QUIT], lambda words: "its exit handlers, as the process ended")
         except HostDied:
             if self._process.returncode != 0:
                 raise
@@ -231,5 +233,24 @@ class Process:
             self.close()
 
     def close(self) -> None:
+        """Kill the process if it is still running, and remove its folder."""
         self._last_output = self.output
         self._finalizer()
+
+
+class MockHost:
+    """The base of both mock hosts. A `with` block finishes the process, or kills it after an exception."""
+
+    process: Process
+
+    @property
+    def output(self) -> str:
+        return self.process.output
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        if kind:
+            self.process.close()
+        self.process.finish()

@@ -34,6 +34,7 @@ class Slot(IntEnum):
 
 
 INITIALISE, TERMINATE, EVALUATE, CONSTANTS, PRODUCT = 1, 2, 3, 4, 5
+_PURPOSES = ("initialise", "terminate", "evaluate", "constant derivatives", "Hessian times vector")
 SCRATCH, WORKING, SYSTEM, CONTROL = 11, 12, 13, 14
 BUFFER_START = 29  # counted from 1
 LONGEST_LINE = 132
@@ -48,17 +49,19 @@ def is_poison(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values).view(np.uint64) == POISON_BITS
 
 
+def call_name(mode: int, row: int | None = None, **flags: int) -> str:
+    """Name a call for the user. `row` counts from 1. Only mode 3 shows its flags, such as `Dofunc`."""
+    text = f"mode {mode} ({_PURPOSES[mode - 1]})" if INITIALISE <= mode <= PRODUCT else f"mode {mode}"
+    if row is not None and mode in (EVALUATE, CONSTANTS, PRODUCT):
+        text += f" for row {row}"
+    if flags and mode == EVALUATE:
+        text += ", with " + " ".join(f"{name}={value:d}" for name, value in flags.items())
+    return text
+
+
 def describe_call(words: Sequence[int]) -> str:
     """Name a call from the host's progress words: a count, then Mode, Eqno, Dofunc, Dodrv and Newpt."""
-    mode, row, value, derivatives, new_point = words[1:6]
-    if mode == EVALUATE:
-        return f"mode 3 (evaluate) for row {row}, with Dofunc={value} Dodrv={derivatives} Newpt={new_point}"
-    return {
-        INITIALISE: "mode 1 (initialise)",
-        TERMINATE: "mode 2 (terminate)",
-        CONSTANTS: f"mode 4 (constant derivatives) for row {row}",
-        PRODUCT: f"mode 5 (Hessian times vector) for row {row}",
-    }.get(mode, f"mode {mode}")
+    return call_name(words[1], words[2], Dofunc=words[3], Dodrv=words[4], Newpt=words[5])
 
 
 @dataclass(frozen=True)

@@ -35,62 +35,62 @@ class Session:
         self.problem, self.listener = problem, listener
         self.messages: deque[Message] = deque(maxlen=_MESSAGES_KEPT)
         self.loaded = problem.open()
-        self.loaded.listener = self._hear
+        self.loaded.listener = self._on_message
         try:
             self._initialise()
         except BaseException:
             self.loaded.host.process.close()
             raise
 
-    def _hear(self, message: Message) -> None:
+    def _on_message(self, message: Message) -> None:
         self.messages.append(message)
         self.listener(message)
 
     def _initialise(self) -> None:
         self._mode = 0
         reply = self.loaded.initialise(arrays=self.problem.layout is None)
-        self._require(reply, "mode 1 (initialise)")
+        self._require(reply, protocol.INITIALISE)
         if reply.icntr[Slot.GETFIL]:
             raise LibraryFailed(
                 "The library never stops asking for paths in mode 1. Run `gefunc check` on it."
             )
-        every_mode = self.problem.like == "conopt"
+        every_mode = self.problem.calls_every_mode
         self.offers_products = every_mode and bool(reply.icntr[Slot.HV_PROD])
         self.constants = self.loaded.constants() if every_mode and reply.icntr[Slot.CONST_DERIV] else None
 
+    def _terminate(self) -> None:
+        self._require(self.loaded.terminate(arrays=self.problem.layout is None), protocol.TERMINATE)
+
     def restart(self, problem: Problem) -> None:
         """End the library's solve and begin another with new scratch files, as GAMS does with solveLink=5."""
-        self._require(self.loaded.terminate(arrays=problem.layout is None), "mode 2 (terminate)")
+        self._terminate()
         before, self.problem = self.problem, problem
         try:
-            self._send_files(before)
+            self.loaded.host.fill_scratch(problem.scratch)
             self._initialise()
         except GefuncError:
             self.problem = before
             if self.loaded.host.process.alive:
-                self._send_files(problem)
+                self.loaded.host.fill_scratch(before.scratch)
                 self._initialise()
             raise
 
-    def _send_files(self, before: Problem) -> None:
-        for name in before.scratch:
-            (self.loaded.host.scratch / name).unlink(missing_ok=True)
-        for name, content in self.problem.scratch.items():
-            (self.loaded.host.scratch / name).write_bytes(content)
-
-    def _require(self, reply: Reply, call: str) -> None:
+    def _require(self, reply: Reply, mode: int) -> None:
         if reply.code:
-            name = self.problem.library.name
+            name, call = self.problem.library.name, protocol.call_name(mode)
             raise GefuncError(f"{name} returned {reply.code} in {call}.{quoted(reply.messages)}")
+
+    def failure(self, code: int, row: int, messages: list[Message]) -> LibraryFailed:
+        library, name = self.problem.library.name, self.problem.row_name(row)
+        return LibraryFailed(f"{library} returned {code} for {name}.{quoted(messages)}")
 
     def accept(self, sweep: SweepReply, what: str, *numbers: tuple[Floats, np.ndarray | None]) -> SweepReply:
         """Raise unless every code is 0, and every one of the numbers, each with its rows, is finite."""
         for row in np.flatnonzero(sweep.codes)[:1]:
-            code, name = sweep.codes[row], self.problem.row_name(row)
-            words = quoted(sweep.messages)
-            if code == 1:
-                raise CannotEvaluate(f"The {what} of {name} cannot be evaluated at this point.{words}")
-            raise LibraryFailed(f"{self.problem.library.name} returned {code} for {name}.{words}")
+            if sweep.codes[row] != 1:
+                raise self.failure(sweep.codes[row], row, sweep.messages)
+            name, said = self.problem.row_name(row), quoted(sweep.messages)
+            raise CannotEvaluate(f"The {what} of {name} cannot be evaluated at this point.{said}")
         for values, rows in numbers:
             for at in np.flatnonzero(~np.isfinite(values))[:1]:
                 name = self.problem.row_name(at if rows is None else rows[at])
@@ -126,7 +126,7 @@ class Session:
     def close(self) -> None:
         with self.loaded.host:
             if self.loaded.host.process.alive:
-                self._require(self.loaded.terminate(arrays=self.problem.layout is None), "mode 2 (terminate)")
+                self._terminate()
 
     def __enter__(self) -> Self:
         return self

@@ -15,7 +15,7 @@ from scipy.sparse import csc_array
 
 from gefunc_py.errors import GefuncError
 from gefunc_py.harness.mock import conopt
-from gefunc_py.harness.mock.session import LibraryFailed, quoted
+from gefunc_py.harness.mock.session import quoted
 from gefunc_py.harness.solving import nlp
 from gefunc_py.harness.solving.model import Model
 from gefunc_py.layout import Floats
@@ -149,8 +149,7 @@ def run(r: nlp.Reduction, start: Floats, scale: float, options: Mapping[str, Any
     reply = conopt.run(session.loaded, problem, listener.progress, listener.line)
     model.timings.append((reply.seconds, session.loaded.usage() - before))
     if reply.fatal_code:
-        library, row = model.problem.library.name, model.problem.row_name(reply.fatal_row)
-        raise LibraryFailed(f"{library} returned {reply.fatal_code} for {row}.{quoted(reply.messages)}")
+        raise session.failure(reply.fatal_code, reply.fatal_row, reply.messages)
     if reply.refusals:
         model.refusals += reply.refusals
         model.last_refusal = quoted(reply.messages, 1).strip() or model.last_refusal

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from gefunc_py.errors import CannotEvaluate, GefuncError
+from gefunc_py.harness.entries import matrix
 from gefunc_py.harness.mock.host import Usage
 from gefunc_py.harness.mock.protocol import is_poison
 from gefunc_py.harness.mock.session import Session
@@ -136,7 +137,7 @@ class Model:
             return None
 
     def jacobian(self, entries: Floats) -> csr_array:
-        return csr_array((entries, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
+        return matrix(self.pattern, entries)
 
     def violations(self, x: Floats) -> tuple[Floats, Floats]:
         """Return how far each row is from holding, and how far it may be."""

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from gefunc_py.errors import GefuncError
+from gefunc_py.harness.options import require_time_limit
 from gefunc_py.layout import Floats
 from gefunc_py.progress import log, watcher
 
@@ -19,8 +19,7 @@ class Stopped(Exception):
 
 class Monitor:
     def __init__(self, time_limit: float | None = None) -> None:
-        if time_limit is not None and not time_limit > 0:
-            raise GefuncError(f"The time limit is {time_limit}. Give a positive number of seconds.")
+        require_time_limit(time_limit)
         self.time_limit, self._began = time_limit, time.perf_counter()
         self.interrupted = False
         self.iterations = self._earlier = 0

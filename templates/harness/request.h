@@ -1,6 +1,6 @@
-/* A loaded library, and the arrays of one request to it. host.c fills these, and conopt.c borrows them. */
-#ifndef GF_VISIT_H
-#define GF_VISIT_H
+/* A loaded library, and the arrays of one request to it. host.c fills these, and conopt.c uses them too. */
+#ifndef GF_REQUEST_H
+#define GF_REQUEST_H
 
 #include "harness/channel.h"
 
@@ -42,11 +42,11 @@ typedef struct {
     array x, f, d;
     uint64_t *point, blank; /* what x should hold, and what d holds before a call */
     int first_suspect, position, strays; /* calls since the last inspection; findings sent */
-} visit;
+} request;
 
-visit begin_visit(void);
-int call(const visit *v);
-void end_visit(visit *v);
+request begin_request(void);
+int call(const request *r);
+void end_request(request *r);
 void solve_with_conopt(void);
 
 /* Reading the clock costs more than a row does, so it is read only when the block changes. */
