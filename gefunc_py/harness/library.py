@@ -20,12 +20,12 @@ from scipy.sparse import csr_array
 from gefunc_py.errors import GefuncError
 from gefunc_py.harness.checking import debugger
 from gefunc_py.harness.checking.settings import Settings
-from gefunc_py.harness.entries import matrix, select
 from gefunc_py.harness.functions import check_functions, holds_functions
 from gefunc_py.harness.locate import is_partial, library_at, require_this_platform, whole_library
 from gefunc_py.harness.mock.process import StrPath
 from gefunc_py.harness.mock.protocol import is_poison
 from gefunc_py.harness.mock.session import Session
+from gefunc_py.harness.numerics.entries import matrix, select
 from gefunc_py.harness.options import LoadOptions
 from gefunc_py.harness.problem import Problem, describe
 from gefunc_py.harness.report import Report

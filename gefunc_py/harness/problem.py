@@ -13,11 +13,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from gefunc_py.errors import GefuncError
-from gefunc_py.harness.entries import entry_rows
 from gefunc_py.harness.locate import library_at, require_same_build, require_this_platform
 from gefunc_py.harness.mock.host import Host, LoadedLibrary
 from gefunc_py.harness.mock.process import StrPath
 from gefunc_py.harness.mock.scratch import scratch_files
+from gefunc_py.harness.numerics.entries import entry_rows
 from gefunc_py.harness.options import LoadOptions
 from gefunc_py.layout import Floats, Layout
 from gefunc_py.manifest import EquationManifest, Manifest, manifest_of
@@ -47,6 +47,11 @@ class Problem:
     def calls_every_mode(self) -> bool:
         """Whether the host uses modes 4 and 5, as CONOPT does. Ipopt does not."""
         return self.like == "conopt"
+
+    @property
+    def block_sizes(self) -> list[int]:
+        """The number of rows of each equation. Without a manifest, all the rows are one block."""
+        return [len(rows.elements) for rows in self.layout.rows] if self.layout else [self.pattern.shape[0]]
 
     @cached_property
     def entry_rows(self) -> np.ndarray:
@@ -114,13 +119,12 @@ class Problem:
         return named
 
     def open(self) -> LoadedLibrary:
-        """Start a host, fill its scratch directory and load the library. The caller closes `loaded.host`."""
+        """Start a host, fill its scratch directory and load the library. The caller ends `loaded.host`."""
         require_this_platform(self.library)
         host = Host(timeout=self.timeout)
         try:
             host.fill_scratch(self.scratch)
-            blocks = [len(rows.elements) for rows in self.layout.rows] if self.layout else []
-            return host.load(self.library, self.pattern, blocks=blocks)
+            return host.load(self.library, self.pattern, blocks=self.block_sizes)
         except BaseException:
             host.process.close()
             raise

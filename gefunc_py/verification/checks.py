@@ -1,4 +1,4 @@
-"""This runs the checks of a verification in order.
+"""Runs the checks of a verification in order.
 
 Plain JAX shows whether the library computes the user's function. Differences then show whether that
 function's derivative rules are right, which JAX takes on trust.
@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -20,20 +19,20 @@ from gefunc_py.analysis.mistakes import summary
 from gefunc_py.analysis.result import EquationAnalysis
 from gefunc_py.analysis.tracing import settings
 from gefunc_py.errors import GefuncError
-from gefunc_py.harness.checking.start import REMEDY, SOLVERS_OVERSHOOT, StartCheck, StartFault
 from gefunc_py.harness.mock.process import HostDied
+from gefunc_py.harness.numerics.start import REMEDY, SOLVERS_OVERSHOOT, StartCheck, StartFault
 from gefunc_py.layout import Floats, Mask
 from gefunc_py.manifest import FunctionManifest, Manifest
 from gefunc_py.progress import log, step
 from gefunc_py.verification.caching import CachedEvaluator
 from gefunc_py.verification.comparison import ReferenceCheck
 from gefunc_py.verification.differences import DifferenceCheck
-from gefunc_py.verification.equations import equations_under_test, runner_for
+from gefunc_py.verification.equations import EquationRunner, equations_under_test
 from gefunc_py.verification.functions import FunctionRunner, functions_under_test, with_a_start
 from gefunc_py.verification.points import Sampler
 from gefunc_py.verification.reference import Reference
+from gefunc_py.verification.runnable import may_run
 from gefunc_py.verification.running import CannotRun, Runner, TooSlow
-from gefunc_py.verification.stand_in import may_run
 from gefunc_py.verification.under_test import FunctionUnderTest
 
 SLOW_EVALUATION = 0.5  # seconds, for one evaluation of an equation that calls Python
@@ -58,7 +57,7 @@ def _described(tested: FunctionUnderTest, fault: StartFault) -> str:
 
 
 class _Checks:
-    """These are the checks of one group of equations, or of one scalar function."""
+    """The checks of one group of equations, or of one scalar function."""
 
     def __init__(self, tested: FunctionUnderTest) -> None:
         self.library = CachedEvaluator(tested.library)
@@ -105,8 +104,10 @@ class _Checks:
         answers.result()
 
     def _check_at(self, x: Floats) -> None:
-        """Compare with JAX and with differences. A wrong rule makes second derivatives depend on the order in
-        which they are taken, so where there are rules, differences come first, and name the rule."""
+        """Compare with JAX and with differences.
+
+        A wrong derivative rule makes JAX's second derivatives unreliable, so differences judge rules first.
+        """
         tested, has_rules = self.tested, self.tested.traits.has_rules
         if self.by_jax:
             self.by_jax.at(x, 1 if has_rules else 2)
@@ -160,7 +161,7 @@ class _Checks:
         for original, rows in zip(tested.originals, np.split(self.checked, tested.ends[:-1]), strict=True):
             if rows.any() or not original.has_data:
                 continue
-            if tested.is_started:
+            if tested.has_start:
                 log.warning(
                     "%s cannot be evaluated near the start, so its derivatives are unchecked. A solver will "
                     "need a `start` at which it can.",
@@ -175,9 +176,9 @@ class _Checks:
         tested, began = self.tested, time.monotonic()
         usual = self._beside_the_start()
         self._report_undefined()
-        if tested.is_started:
+        if tested.has_start:
             patience = PATIENCE + 10 * (time.monotonic() - began)
-            with runner.within(patience) if tested.traits.iterates else nullcontext():
+            with runner.within(patience if tested.traits.iterates else None):
                 self._at_the_start(usual)
 
 
@@ -186,8 +187,8 @@ def _verify(tested: FunctionUnderTest, runner: Runner) -> Outcome:
     complete = False
     try:
         patience = PATIENCE if calls_python else _LONGEST_LOOPS if tested.traits.iterates else None
-        with step(f"Verifying {name}"), runner.within(patience) if patience else nullcontext():
-            checks = _Checks(tested if tested.is_started else with_a_start(tested))
+        with step(f"Verifying {name}"), runner.within(patience):
+            checks = _Checks(tested if tested.has_start else with_a_start(tested))
             checks.run(runner)
         complete = True
     except TooSlow:
@@ -225,7 +226,7 @@ def verify(traced: Traced, analysis: Analysis, manifest: Manifest, library: Path
     compat.release_free_memory()  # The analysis has freed much that XLA's threads could not reuse.
     runner: Runner
     if isinstance(analysis, EquationAnalysis):
-        runner = runner_for(library, analysis, manifest)
+        runner = EquationRunner(library, analysis, manifest)
         groups = equations_under_test(runner, traced, analysis)
     else:
         assert isinstance(manifest, FunctionManifest)
@@ -246,6 +247,6 @@ def verify(traced: Traced, analysis: Analysis, manifest: Manifest, library: Path
                 "try the other back end. If the machine ran out of memory, build with --no-verify."
             ) from error
         finally:
-            runner.abandon()
+            runner.kill()
     wrong = frozenset(name for outcome in outcomes for name in outcome.wrong_products)
     return Outcome(wrong, all(outcome.complete for outcome in outcomes))

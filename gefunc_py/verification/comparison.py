@@ -1,4 +1,4 @@
-"""The library is compared with plain JAX: its values, J·v, H·v, constants and pattern.
+"""Compares the library with plain JAX: its values, J·v, H·v, constants and pattern.
 
 One random direction tests every entry of every row at once. A mismatch is reported only where JAX's number is
 finite, and rounding cannot account for the difference.
@@ -6,15 +6,15 @@ finite, and rounding cannot account for the difference.
 
 from __future__ import annotations
 
-from bisect import bisect_left
 from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
 from gefunc_py.errors import GefuncError
-from gefunc_py.harness.checking.differences import Line, confirms
 from gefunc_py.harness.mock.protocol import is_poison
+from gefunc_py.harness.numerics import moves
+from gefunc_py.harness.numerics.differences import Line, confirms
 from gefunc_py.layout import Floats, Indices, Mask
 from gefunc_py.progress import log
 from gefunc_py.verification.points import Sampler
@@ -24,7 +24,7 @@ from gefunc_py.verification.under_test import FunctionUnderTest
 _SAFETY = 8  # times the estimated rounding error
 _SOLVED = 0.05  # a rule that runs an iterative solver is not quite linear in the direction
 _FLOOR = 1e-290  # XLA flushes subnormal numbers to zero
-_PATTERN_WORK, _MOST_MOVES = 1e6, 48
+_PATTERN_WORK, _MOST_TRIALS = 1e6, 48
 _REMEDY = (
     "The fault is in gefunc-py or in a package that it uses, so please report it. Meanwhile, try the other "
     "back end, or write that step another way."
@@ -32,7 +32,7 @@ _REMEDY = (
 
 
 class ReferenceCheck:
-    """This compares the library with the reference, and raises GefuncError for a mismatch."""
+    """Compares the library with the reference, and raises GefuncError for a mismatch."""
 
     def __init__(
         self, tested: FunctionUnderTest, reference: Reference, sampler: Sampler, v: Floats, w: Floats
@@ -42,10 +42,9 @@ class ReferenceCheck:
         self.tolerance = 1e-4 if traits.narrow else 1e-6 if traits.iterates or traits.may_raise else 1e-8
         self.v, self.w = v, w
         if (fixed := tested.scale == 0).any():  # GAMS may set them free
-            scale = np.where(tested.start == 0, 1, abs(tested.start))
-            self.v, self.w = (
-                np.where(fixed, scale * sampler.random.uniform(0.5, 1, len(scale)), each) for each in (v, w)
-            )
+            scale = moves.magnitudes(tested.start)
+            self.v = np.where(fixed, scale * sampler.random.uniform(0.5, 1, len(v)), v)
+            self.w = np.where(fixed, scale * sampler.random.uniform(0.5, 1, len(w)), w)
         self.has_reference = True
 
     @property
@@ -93,8 +92,7 @@ class ReferenceCheck:
 
     def _throughout(self, rows: Mask) -> Mask:
         """Keep the rows of those equations in which every row is marked."""
-        ends = self.tested.ends
-        return np.repeat(np.logical_and.reduceat(rows, np.r_[0, ends[:-1]]), np.diff(ends, prepend=0))
+        return self.tested.for_each_row(np.logical_and.reduceat(rows, np.r_[0, self.tested.ends[:-1]]))
 
     def _mismatches(
         self, field: str, given: Floats, size: Callable[[], Floats], x: Floats, expected: Floats
@@ -123,6 +121,7 @@ class ReferenceCheck:
         return wrong
 
     def _first_derivative(self, x: Floats, jacobian: Floats, row: int) -> str:
+        """Bisect all the columns, since the pattern may lack the one at fault, and describe that one."""
         tested, v = self.tested, self.v
         entries = tested.entries(row)
         own = np.zeros(len(x))
@@ -205,14 +204,14 @@ class ReferenceCheck:
         tested, pattern, n = self.tested, self.tested.pattern, len(x)
         if pattern.nnz == pattern.shape[0] * n:
             return
-        moves = int(np.clip(_PATTERN_WORK / sum(pattern.shape), 1, _MOST_MOVES))
+        trials = int(np.clip(_PATTERN_WORK / sum(pattern.shape), 1, _MOST_TRIALS))
         if not tested.traits.ranges_freely:
-            moves = min(moves, 6)
+            trials = min(trials, 6)
         share = 1 / (1 + np.median(np.diff(pattern.indptr)))
         before = self.reference.values(x)
         jacobian = tested.library.jacobian(x)[1]
-        for move in range(min(moves, n)):
-            moving = np.arange(n) == move if n <= moves else self.sampler.random.random(n) < share
+        for trial in range(min(trials, n)):
+            moving = np.arange(n) == trial if n <= trials else self.sampler.random.random(n) < share
             apart = ~(pattern @ moving)
             for target in targets if apart.any() else ():
                 moved = np.where(moving, target, x)
@@ -227,23 +226,21 @@ class ReferenceCheck:
                     return self._report_dependence(x, moved, row)
 
     def _report_dependence(self, x: Floats, moved: Floats, row: int) -> None:
-        """Bisect the way from x to the moved point, one variable at a time, for where the row changes."""
-        tested, columns, before = self.tested, np.flatnonzero(x != moved), self.reference.values(x)[row]
+        """Report which of the moved variables changes the row."""
+        tested, columns = self.tested, np.flatnonzero(x != moved)
 
-        def value(count: int) -> float:
-            point = x.copy()
-            point[columns[:count]] = moved[columns[:count]]
+        def value(point: Floats) -> float:
             return float(self.reference.values(point)[row])
 
-        half = abs(value(len(columns)) - before) / 2
-        low = bisect_left(
-            range(1, len(columns)), True, key=lambda count: not abs(value(count) - before) < half
-        )
-        column = int(columns[low])
+        start = value(x)
+        half = abs(value(moved) - start) / 2
+        at = moves.first_change(x, moved, columns, lambda point: not abs(value(point) - start) < half)
+        before, after = (value(moves.moved(x, moved, columns[:count])) for count in (at, at + 1))
+        column = int(columns[at])
         finding = (
             f"The library's pattern leaves {tested.column_name(column)} out of {tested.row_name(row)}, but "
-            f"JAX gives {value(low):.10g} where that is {x[column]:.10g}, and {value(low + 1):.10g} where it "
-            f"is {moved[column]:.10g}"
+            f"JAX gives {before:.10g} where that is {x[column]:.10g}, and {after:.10g} where it is "
+            f"{moved[column]:.10g}"
         )
         self._report(finding, row, x)
 

@@ -1,4 +1,4 @@
-"""The library's derivatives are compared with differences, so that a wrong derivative rule stops the build.
+"""Compares the library's derivatives with differences, so that a wrong derivative rule stops the build.
 
 One random direction tests every entry of a row at once, and the judge is that of `gefunc check`. A build has
 less time and may have a million rows, so it takes a short ladder of steps, and reports a row only if that is
@@ -12,16 +12,14 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from gefunc_py import compat
 from gefunc_py.callbacks.box import Box
 from gefunc_py.callbacks.derivatives import PIECEWISE_CONSTANT, is_piecewise_constant
 from gefunc_py.errors import GefuncError
-from gefunc_py.harness.checking.differences import EPS, confirms, measure
-from gefunc_py.jaxpr.basics import walk
+from gefunc_py.harness.numerics.differences import EPS, confirms, measure
 from gefunc_py.layout import Floats, Indices, Mask
 from gefunc_py.progress import log
 from gefunc_py.verification.points import Sampler
-from gefunc_py.verification.under_test import FunctionUnderTest, UserFunction
+from gefunc_py.verification.under_test import FunctionUnderTest, UserFunction, boxes_in
 
 _STEPS = (1e-5, 1e-3, 1e-4, 1e-6, 1e-7)  # in the order tried, as shares of each variable's scale
 _CONFIRMATIONS = 7  # among a million noisy rows, some pass a few by chance
@@ -53,13 +51,11 @@ def _compare(
 
 
 def _boxes(original: UserFunction) -> list[Box]:
-    calls = (eqn for eqn in walk(original.jaxpr.jaxpr.eqns) if eqn.primitive.name == "pure_callback")
-    carried = (getattr(compat.callback_function(eqn), "box", None) for eqn in calls)
-    return list(dict.fromkeys(box for box in carried if isinstance(box, Box)))
+    return list(dict.fromkeys(box for box in boxes_in(original.jaxpr) if isinstance(box, Box)))
 
 
 class DifferenceCheck:
-    """This compares the library's derivatives with differences of its own values and first derivatives."""
+    """Compares the library's derivatives with differences of its own values and first derivatives."""
 
     def __init__(self, tested: FunctionUnderTest, sampler: Sampler) -> None:
         self.tested, self.sampler, self.library = tested, sampler, tested.library
@@ -75,16 +71,14 @@ class DifferenceCheck:
             for box in filter(is_piecewise_constant, _boxes(original)):
                 is_smooth[k] = False
                 log.warning("The black box %s %s\n  at %s", box.name, PIECEWISE_CONSTANT, original.origin)
-        return np.repeat(is_smooth, np.diff(tested.ends, prepend=0))
+        return tested.for_each_row(is_smooth)
 
     def _first(
         self, x: Floats, entries: Floats, direction: Floats, rows: Mask
     ) -> tuple[Mask, Floats, Floats]:
         """Return the rows with a wrong J·v, their differences, and their relative errors."""
-        returned, size = (
-            self.tested.times(entries, direction),
-            self.tested.times(abs(entries), abs(direction)),
-        )
+        returned = self.tested.times(entries, direction)
+        size = self.tested.times(abs(entries), abs(direction))
         values = self.library.values
         wrong, found = _compare(values, x, direction, values(x), returned, self.tolerance * size, rows)
         if not self.has_rules:  # then a value that does not move has been lost in rounding
@@ -103,7 +97,7 @@ class DifferenceCheck:
         centre, returned = tested.times(entries, weights), tested.times(products, weights)
         return _compare(function, x, direction, centre, returned, allowed, rows)[0]
 
-    def _culprit(self, x: Floats, entries: Floats, direction: Floats, row: int) -> str:
+    def _wrong_entry(self, x: Floats, entries: Floats, direction: Floats, row: int) -> str:
         """Bisect the row's columns until one is left, and describe its wrong derivative."""
         tested, columns = self.tested, self.tested.pattern.indices
         only = np.arange(tested.pattern.shape[0]) == row
@@ -192,7 +186,7 @@ class DifferenceCheck:
 
         if (wrong := self._confirmed(x, wrong, first_again)).any():
             row = int(np.where(wrong, abs(errors), -1).argmax())
-            self._report(self._culprit(x, entries, direction, row), abs(errors[row]), row)
+            self._report(self._wrong_entry(x, entries, direction, row), abs(errors[row]), row)
         if not tested.has_products:
             return rows, np.zeros_like(rows)
         return rows, self._confirmed(x, self._second(x, judged, direction, weights), second_again)

@@ -1,4 +1,4 @@
-"""A library of external equations is called here through the protocol, as a solver would call it."""
+"""Calls a library of external equations through the protocol, as a solver would."""
 
 from __future__ import annotations
 
@@ -18,15 +18,14 @@ from gefunc_py.analysis.result import EquationAnalysis
 from gefunc_py.analysis.tracing import TracedEquation
 from gefunc_py.errors import GefuncError
 from gefunc_py.harness.mock.host import Host, LoadedLibrary, Slot, SweepReply
-from gefunc_py.harness.mock.process import HostDied
 from gefunc_py.harness.mock.protocol import POISON
 from gefunc_py.harness.mock.session import quoted
-from gefunc_py.layout import Floats, Indices, Layout, Parameter, Variable
+from gefunc_py.layout import Floats, Indices, Parameter, Signature, Variable
 from gefunc_py.manifest import Manifest
 from gefunc_py.readers.parameters import read_data
 from gefunc_py.verification import spare
-from gefunc_py.verification.running import CannotRun, Runner
-from gefunc_py.verification.stand_in import may_run
+from gefunc_py.verification.runnable import may_run
+from gefunc_py.verification.running import Runner
 from gefunc_py.verification.under_test import FunctionUnderTest, Traits, UserFunction, calls_python
 
 _LARGEST_SHARED = 4 << 20  # bytes of a library
@@ -42,12 +41,16 @@ def _data(parameter: Parameter) -> Floats:
 
 
 class EquationRunner(Runner):
-    """With `shares`, the library runs in a process that later builds may use too."""
+    """Runs the library in a new process, or in the spare one that builds share."""
 
     loaded: LoadedLibrary
 
-    def __init__(self, library: Path, name: str, layout: Layout, shares: bool) -> None:
-        self.library, self.name, self.layout, self._shares = library, name, layout, shares
+    def __init__(self, library: Path, analysis: EquationAnalysis, manifest: Manifest) -> None:
+        self.library, self.name, self.layout = library, analysis.name, analysis.layout
+        # Only an embedded library gains from sharing, and only a small one with no user's Python is fit to.
+        embeds = any(each.backend == "embedded" for each in manifest.placements.values())
+        is_small = library.stat().st_size < _LARGEST_SHARED
+        self._shares = embeds and is_small and not calls_python(analysis.kernels)
         self.has_constants = False
         self._lease: spare.Lease | None = None
 
@@ -58,38 +61,26 @@ class EquationRunner(Runner):
                 self.loaded.unload()
                 self._lease.give_back()
                 self.process = None
-        self.abandon()
+        self.kill()
 
     def _start(self) -> None:
         layout, library = self.layout, self.library
         made_up = {p.name: _data(p) for p in layout.parameters if p.default is None}
-        try:
-            self._lease = spare.lease() if self._shares else None
-            host = self._lease.host if self._lease else Host(timeout=None)
-            self.process = host.process
-            if self._lease:  # That process may hold on to the file, so it gets a copy.
-                library = Path(
-                    shutil.copy(library, host.process.folder / f"{self._lease.uses}-{library.name}")
-                )
-            data = host.scratch / f"{self.name}.dat"
-            data.unlink(missing_ok=True)
-            if made_up:
-                data.write_bytes(read_data(made_up, layout))
-            self.loaded = host.load(library, layout.pattern)
-            reply = self.loaded.initialise()
-        except HostDied:
-            raise
-        except GefuncError as error:
-            self.abandon()
-            raise CannotRun(str(error)) from error
+        self._lease = spare.lease() if self._shares else None
+        host = self._lease.host if self._lease else Host(timeout=None)
+        self.process = host.process
+        if self._lease:  # That process may hold on to the file, so it gets a copy.
+            library = Path(shutil.copy(library, host.process.folder / f"{self._lease.uses}-{library.name}"))
+        host.fill_scratch({f"{self.name}.dat": read_data(made_up, layout)} if made_up else {})
+        self.loaded = host.load(library, layout.pattern)
+        reply = self.loaded.initialise()
         if reply.code:
-            self.abandon()
-            raise CannotRun(f"It returned {reply.code} in mode 1.{quoted(reply.messages, 4)}")
+            self.give_up(f"It returned {reply.code} in mode 1.{quoted(reply.messages, 4)}")
         self.has_constants = bool(reply.icntr[Slot.CONST_DERIV])
 
 
 class _RowEvaluator:
-    """This evaluates some of the rows. `columns` are those that they use, and `places` where x has these."""
+    """Evaluates some of the rows. `columns` are those that they use, and `places` where x has these."""
 
     def __init__(self, runner: EquationRunner, rows: Indices, columns: Indices, places: Indices) -> None:
         self._runner, self._columns, self._places = runner, columns, places
@@ -114,8 +105,7 @@ class _RowEvaluator:
         if not sweep.codes.any():
             return sweep.values, sweep.entries
         if (sweep.codes > 1).any():
-            self._runner.abandon()
-            raise CannotRun(f"It returned {sweep.codes.max()}.{quoted(sweep.messages, 4)}")
+            self._runner.give_up(f"It returned {sweep.codes.max()}.{quoted(sweep.messages, 4)}")
         failed = sweep.codes != 0
         entries = sweep.entries
         if len(entries):
@@ -140,10 +130,7 @@ class _RowEvaluator:
 
 
 def _original(equation: TracedEquation, firsts: dict[Variable, int], slack: Variable | None) -> UserFunction:
-    symbols, declared = equation.variables + equation.parameters, equation.declared
-
-    def function(*arrays: Any) -> Any:
-        return declared.function(**{s.name: array for s, array in zip(symbols, arrays, strict=True)})
+    name, declared = equation.symbol.name, equation.declared
 
     def rows(function: Callable[..., Any], x: Any) -> Any:
         def part(variable: Variable) -> Any:
@@ -156,8 +143,9 @@ def _original(equation: TracedEquation, firsts: dict[Variable, int], slack: Vari
         return result if len(equation.rows) == len(result) else result[equation.rows]
 
     has_data = all(parameter.default is not None for parameter in equation.parameters)
+    arguments, count = equation.variables + equation.parameters, len(equation.rows)
     return UserFunction(
-        equation.symbol.name, declared.origin, len(equation.rows), function, equation.jaxpr, rows, has_data
+        name, declared.origin, count, declared.function, arguments, equation.jaxpr, rows, has_data
     )
 
 
@@ -182,10 +170,6 @@ def _under_test(
         place[columns] = places
         pattern = csr_array((pattern.data, place[pattern.indices], pattern.indptr), (len(rows), starts[-1]))
 
-    def column_name(column: int) -> str:
-        owner = int(np.searchsorted(starts, column, side="right")) - 1
-        return parts[owner].variable.element_name(column - starts[owner])
-
     start, lower, upper = (
         np.concatenate([getattr(part.variable, name).reshape(-1) for part in parts])
         for name in ("start", "lower", "upper")
@@ -201,17 +185,8 @@ def _under_test(
         tuple(_original(e, firsts, slacks.get(e.symbol.name)) for e in equations),
         traits,
         lambda row: layout.row_name(int(rows[row])),
-        column_name,
+        Signature("", tuple(firsts)).element_name,
         cache(library.constants),
-    )
-
-
-def runner_for(library: Path, analysis: EquationAnalysis, manifest: Manifest) -> EquationRunner:
-    """Only a small embedded library with none of the user's Python gains from sharing, and is fit for it."""
-    embeds = any(each.backend == "embedded" for each in manifest.placements.values())
-    shares = embeds and library.stat().st_size < _LARGEST_SHARED
-    return EquationRunner(
-        library, analysis.name, analysis.layout, shares and not calls_python(analysis.kernels)
     )
 
 

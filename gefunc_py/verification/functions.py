@@ -1,4 +1,4 @@
-"""A library of scalar functions is called here as its host would call it."""
+"""Calls a library of scalar functions as its host would."""
 
 from __future__ import annotations
 
@@ -15,14 +15,12 @@ from scipy.sparse import csr_array
 from gefunc_py.analysis import Traced
 from gefunc_py.analysis.result import FunctionAnalysis
 from gefunc_py.analysis.tracing import TracedFunction
-from gefunc_py.errors import GefuncError
 from gefunc_py.harness.functions.host import FunctionHost, FunctionReply
-from gefunc_py.harness.mock.process import HostDied
 from gefunc_py.harness.mock.protocol import POISON
 from gefunc_py.layout import Floats
 from gefunc_py.manifest import FunctionManifest
-from gefunc_py.verification.running import CannotRun, Runner
-from gefunc_py.verification.stand_in import may_run
+from gefunc_py.verification.runnable import may_run
+from gefunc_py.verification.running import Runner
 from gefunc_py.verification.under_test import FunctionUnderTest, Traits, UserFunction
 
 _STARTS = (0.6, 2.5, -0.6, 300.0)  # a function declares no start, so one is looked for
@@ -36,17 +34,12 @@ class FunctionRunner(Runner):
         self.library, self.manifest = library, manifest
 
     def _start(self) -> None:
-        try:
-            self.host = FunctionHost(self.library, manifest=self.manifest)
-        except HostDied:
-            raise
-        except GefuncError as error:
-            raise CannotRun(str(error)) from error
+        self.host = FunctionHost(self.library, manifest=self.manifest)
         self.process = self.host.process
 
 
 class _FunctionEvaluator:
-    """This evaluates one function, as a row in all its arguments."""
+    """Evaluates one function, as a row in all its arguments."""
 
     def __init__(self, runner: FunctionRunner, number: int) -> None:
         self._runner, self._number = runner, number
@@ -57,8 +50,7 @@ class _FunctionEvaluator:
         host = self._runner.host
         reply = host.call(host.functions[self._number], x, order)
         if reply.code == _SYSTEM_ERROR:
-            self._runner.abandon()
-            raise CannotRun(reply.message)
+            self._runner.give_up(reply.message)
         return None if reply.code else reply
 
     def values(self, x: Floats) -> Floats:
@@ -80,14 +72,13 @@ def _original(traced: TracedFunction) -> UserFunction:
     declared, arguments = traced.declared, traced.declared.signature.arguments
     ends = np.cumsum([argument.size for argument in arguments]).tolist()
 
-    def function(*arrays: Any) -> Any:
-        return declared.function(**{a.name: array for a, array in zip(arguments, arrays, strict=True)})
-
     def rows(function: Callable[..., Any], x: Any) -> Any:
         parts = (x[end - a.size : end].reshape(a.shape) for a, end in zip(arguments, ends, strict=True))
         return jnp.ravel(function(*parts))
 
-    return UserFunction(declared.signature.name, declared.origin, 1, function, traced.jaxpr, rows)
+    return UserFunction(
+        declared.signature.name, declared.origin, 1, declared.function, arguments, traced.jaxpr, rows
+    )
 
 
 def with_a_start(tested: FunctionUnderTest) -> FunctionUnderTest:
@@ -116,5 +107,5 @@ def functions_under_test(
                 partial(lambda name, row: name, signature.name),
                 signature.element_name,
                 partial(np.full, n, POISON),
-                is_started=False,
+                has_start=False,
             )

@@ -1,4 +1,4 @@
-"""This draws the seeded points and directions of a verification, within the variables' bounds.
+"""The seeded points and directions of a verification, within the variables' bounds.
 
 A build tries few points, so each variable goes its own way, and far. `gefunc check` can afford more, and
 moves all the variables up and then down (`harness/checking/points.py`).

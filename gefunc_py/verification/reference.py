@@ -1,4 +1,7 @@
-"""This runs the user's functions under plain JAX. Neither the analysis nor a back end has a part in it."""
+"""Runs the user's functions under plain JAX. Neither the analysis nor a back end has a part in it.
+
+Only long scalar code, which XLA is slow to compile, runs through the walker and NumPy rules of `jaxpr/`.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from gefunc_py.analysis.tracing import settings
+from gefunc_py.harness.numerics.moves import magnitudes
 from gefunc_py.jaxpr.basics import largest, length, stage
 from gefunc_py.jaxpr.evaluation import compiled, interpreted
 from gefunc_py.jaxpr.scalars import is_scalar_code
@@ -25,9 +29,8 @@ from gefunc_py.verification.under_test import FunctionUnderTest, UserFunction
 _LARGEST = 50_000_000  # elements of an array; the derivatives hold several of that size
 # For each order of derivative, the most operations that XLA compiles in a fair share of a build's time.
 _LONGEST = {1: 3000, 2: 1000}
-_LONG_SCALAR_CODE = (
-    600  # operations; NumPy then runs it sooner than XLA compiles it, but has no time for order 2
-)
+# Past so many operations, NumPy runs scalar code sooner than XLA compiles it, but has no time for order 2.
+_LONG_SCALAR_CODE = 600
 
 
 class Expected(NamedTuple):
@@ -45,14 +48,15 @@ def _as_traced(original: UserFunction, *arrays: Any) -> Any:
 
 def _afresh(original: UserFunction, *arrays: Any) -> Any:
     with suppress(Exception):  # it may run only once, or only as the build traces it
-        result = jnp.asarray(original.function(*arrays)).astype(np.float64)
+        named = {symbol.name: array for symbol, array in zip(original.arguments, arrays, strict=True)}
+        result = jnp.asarray(original.function(**named)).astype(np.float64)
         if result.shape == original.jaxpr.out_avals[0].shape:
             return result
     return _as_traced(original, *arrays)
 
 
 class Reference:
-    """It calls the functions anew. Without `afresh`, it takes the traces that the build made of them."""
+    """The expected results. It traces the functions anew, or without `afresh` takes the build's traces."""
 
     def __init__(self, tested: FunctionUnderTest, order: int = 2, afresh: bool = True) -> None:
         self._tested = tested
@@ -66,13 +70,14 @@ class Reference:
         self.order = min(order, 1 + tested.has_products)
         if tested.traits.calls_python or tested.traits.reverse_only or largest(self._values) > _LARGEST:
             self.order = 0
-        is_long = length(self._values) > _LONG_SCALAR_CODE and is_scalar_code(flatten(self._values))
-        self._runner, self.order = (interpreted, min(self.order, 1)) if is_long else (compiled, self.order)
-        while (
-            self.order and not is_long and length(self._values) > _LONGEST[self.order] * len(tested.originals)
-        ):
-            self.order -= 1
-        self._values_alone = interpreted(self._values) if is_long else None
+        operations = length(self._values)
+        self._runner, self._values_alone = compiled, None
+        if operations > _LONG_SCALAR_CODE and is_scalar_code(flatten(self._values)):
+            self._runner, self._values_alone = interpreted, interpreted(self._values)
+            self.order = min(self.order, 1)
+        else:
+            while self.order and operations > _LONGEST[self.order] * len(tested.originals):
+                self.order -= 1
         self._program = self._differentiated()
         is_plain = not (self._program.effects or tested.traits.iterates)
         self._run = self._runner(self._program if is_plain else Rerun().rewritten(self._program))
@@ -134,6 +139,6 @@ class Reference:
         error = np.zeros_like(centre)
         for seed, sign, run in self._perturbed_runs:
             shares = np.random.default_rng(seed).uniform(-1, 1, len(x))
-            moved = x + sign * 1e-12 * (shares + np.sign(shares)) * np.where(x == 0, 1, abs(x))
+            moved = x + sign * 1e-12 * (shares + np.sign(shares)) * magnitudes(x)
             error = np.maximum(error, abs(np.array(self._expected(run, moved, v, w)) - centre))
         return Expected(*np.where(np.isnan(error), np.inf, error))

@@ -1,4 +1,4 @@
-"""This runs a program again for its numbers alone, so that it prints nothing and its loops end.
+"""Runs a program again for its numbers alone, so that it prints nothing and its loops end.
 
 It does not use the walker in `jaxpr/`, because a fault there must not reach both the library and its check.
 """
@@ -26,7 +26,7 @@ def is_inexact(value: Any) -> bool:
 
 
 class Rerun:
-    """This interpreter drops derivative rules, so its program must not be differentiated again."""
+    """An interpreter that drops derivative rules, so that its program must not be differentiated again."""
 
     def rewritten(self, program: ClosedJaxpr) -> ClosedJaxpr:
         return restage(lambda *arrays: self.run(program, arrays), program.in_avals)

@@ -1,4 +1,4 @@
-"""This estimates the rounding error of a program, by running it again with its arithmetic perturbed.
+"""Estimates the rounding error of a program, by running it again with its arithmetic perturbed.
 
 Two right implementations of one function can differ widely. Terms cancel, a comparison falls on a tie, an
 adaptive solver takes another step, XLA flushes a subnormal number to zero, or a branch is chosen by a NaN.
@@ -24,7 +24,7 @@ _ORDERINGS = {"argmax", "argmin", "sort", "top_k"}
 
 
 class PerturbedRun(Rerun):
-    """This runs a program with small errors. One seed with the two signs gives opposite errors."""
+    """Runs a program with small errors. One seed with the two signs gives opposite errors."""
 
     def __init__(self, seed: int, sign: int) -> None:
         self._random, self._sign = np.random.default_rng(seed), sign

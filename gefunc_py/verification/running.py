@@ -1,4 +1,4 @@
-"""This manages the process in which a library runs while it is verified."""
+"""The process in which a library runs while it is verified."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NoReturn
 
 from gefunc_py.errors import GefuncError
-from gefunc_py.harness.mock.process import Process
+from gefunc_py.harness.mock.process import HostDied, Process
 
 
 class CannotRun(Exception):
@@ -20,23 +21,32 @@ class TooSlow(Exception):
 
 
 class Runner(ABC):
-    """It starts the process when that is first needed, and again after a failure has ended it."""
+    """Starts the process when that is first needed, and again after a failure has ended it."""
 
     process: Process | None = None
     _is_late = False
 
     @abstractmethod
     def _start(self) -> None:
-        """Set `process`, with the library loaded in it and initialised. Raises CannotRun."""
+        """Set `process`, with the library loaded in it and initialised."""
 
     def start(self) -> None:
         if self._is_late:
             raise TooSlow
         if self.process is None or not self.process.alive:
-            self.abandon()
-            self._start()
+            self.kill()
+            try:
+                self._start()
+            except HostDied:
+                raise
+            except GefuncError as error:
+                self.give_up(str(error))
 
-    def abandon(self) -> None:
+    def give_up(self, reason: str) -> NoReturn:
+        self.kill()
+        raise CannotRun(reason)
+
+    def kill(self) -> None:
         """End the process, and wait until it has let go of the library's file."""
         if self.process:
             self.process.close()
@@ -44,11 +54,14 @@ class Runner(ABC):
 
     def close(self) -> None:
         """Release the process after a verification that has ended well."""
-        self.abandon()
+        self.kill()
 
     @contextmanager
-    def within(self, seconds: float) -> Iterator[None]:
-        """Make the calls in this block raise TooSlow once the time is up."""
+    def within(self, seconds: float | None) -> Iterator[None]:
+        """Make the calls in this block raise TooSlow once the time is up, if there is a limit."""
+        if seconds is None:
+            yield
+            return
         self.start()
 
         def end() -> None:

@@ -1,5 +1,7 @@
-"""A host process is kept from one build to the next, since starting Python and JAX in it takes longer
-than all the rest of a small model's verification."""
+"""Keeps a spare host process from one build to the next.
+
+Starting Python and JAX in a new one takes longer than all the rest of a small model's verification.
+"""
 
 from __future__ import annotations
 
@@ -46,11 +48,16 @@ class Lease:
         self.host.process.close()
 
 
-def lease() -> Lease:
+def _take() -> Lease | None:
     with _lock:
         kept = _kept.pop(os.getpid(), None)
     if kept and kept.timer:
         kept.timer.cancel()
+    return kept
+
+
+def lease() -> Lease:
+    kept = _take()
     if kept and not (kept.host.process.alive and kept.environment == _environment()):
         kept.host.process.close()
         kept = None
@@ -62,7 +69,5 @@ def lease() -> Lease:
 
 def close() -> None:
     """End the process that is being kept, if there is one."""
-    with _lock:
-        kept = _kept.pop(os.getpid(), None)
-    if kept:
+    if kept := _take():
         kept.host.process.close()

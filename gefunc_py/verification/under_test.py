@@ -1,4 +1,4 @@
-"""These records describe what is verified: some rows, as the user wrote them and as the library has them."""
+"""The records of what is verified: some rows, as the user wrote them and as the library has them."""
 
 from __future__ import annotations
 
@@ -11,18 +11,25 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Primitive
 from jax.extend.core import primitives as jax_primitives
 
+from gefunc_py import compat
 from gefunc_py.analysis.mistakes import has_narrow_floats
 from gefunc_py.analysis.result import Kernel
 from gefunc_py.errors import Origin
-from gefunc_py.harness.checking.sparse_function import SparseFunction
-from gefunc_py.jaxpr.basics import CUSTOM_RULES, primitives
-from gefunc_py.layout import Floats, Indices
+from gefunc_py.harness.numerics.sparse_function import SparseFunction
+from gefunc_py.jaxpr.basics import CUSTOM_RULES, primitives, walk
+from gefunc_py.layout import Floats, Indices, Mask, Symbol
 
 _RULES = {*CUSTOM_RULES, "stop_gradient", "custom_linear_solve"}
 _CALLBACKS = {"pure_callback", "io_callback"}
 _JAX_OWN = {each.name for each in vars(jax_primitives).values() if isinstance(each, Primitive)}
 _JAX_OWN |= {"stack", "unstack", "split", "tile"}
 _LARGE = 200_000  # rows, variables and nonzeros together
+
+
+def boxes_in(jaxpr: ClosedJaxpr) -> list[Any]:
+    """Return the black box that each of a program's callbacks runs, or None where it is no black box."""
+    calls = (eqn for eqn in walk(jaxpr.jaxpr.eqns) if eqn.primitive.name in _CALLBACKS)
+    return [getattr(compat.callback_function(eqn), "box", None) for eqn in calls]
 
 
 def calls_python(kernels: Iterable[Kernel]) -> bool:
@@ -32,7 +39,7 @@ def calls_python(kernels: Iterable[Kernel]) -> bool:
 
 @dataclass(frozen=True)
 class Traits:
-    """These properties of a program limit how it can be verified."""
+    """The properties of a program that limit how it can be verified."""
 
     has_rules: bool  # its derivatives do not follow from its values alone
     is_elementary: bool  # every derivative rule is that of a primitive of JAX's
@@ -65,27 +72,28 @@ class Traits:
 
 @dataclass(frozen=True, eq=False)
 class UserFunction:
-    """This is one of the user's equations or functions."""
+    """One of the user's equations or functions."""
 
     name: str
     origin: Origin
     count: int  # of its rows
-    function: Callable[..., Any]  # of the arrays that `jaxpr` takes
+    function: Callable[..., Any]
+    arguments: tuple[Symbol, ...]  # in the order in which `jaxpr` takes them
     jaxpr: ClosedJaxpr  # the trace that the library was built from
-    rows: Callable[[Callable[..., Any], Any], Any]  # its rows, given such a function and the vector x
+    rows: Callable[[Callable[..., Any], Any], Any]  # its rows, given a function of those, and x
     has_data: bool = True  # no parameter's value had to be made up
 
 
 @dataclass(frozen=True, eq=False)
 class FunctionUnderTest(SparseFunction):
-    """Its x holds every element that the originals take, even those that have no column in the library."""
+    """The rows of some `originals`. x has every element that they take, even one with no column."""
 
     originals: tuple[UserFunction, ...]
     traits: Traits
     row_name: Callable[[int], str]
     column_name: Callable[[int], str]
     constants: Callable[[], Floats]  # the entries of mode 4, which are POISON unless declared constant
-    is_started: bool = True  # a solver will begin at `start`; a function declares none
+    has_start: bool = True  # a solver will begin at `start`; a function declares none
 
     @property
     def name(self) -> str:
@@ -102,3 +110,7 @@ class FunctionUnderTest(SparseFunction):
 
     def owner(self, row: int) -> UserFunction:
         return self.originals[np.searchsorted(self.ends, row, side="right")]
+
+    def for_each_row(self, marks: Mask) -> Mask:
+        """Repeat each original's mark for all of its rows."""
+        return np.repeat(marks, np.diff(self.ends, prepend=0))

@@ -1,7 +1,7 @@
 /* Runs CONOPT on a loaded library, with no Python in any call. harness/mock/conopt.py is the other end.
  *
  * CONOPT's rows are the library's, and perhaps one more to minimise. Its columns are the library's, any that
- * Python adds, and then the gaps of a complementarity problem, as harness/solving/nlp.py has them.
+ * Python adds, and then the gaps of a complementarity problem, as harness/solving/reduction.py has them.
  *
  * CONOPT announces the rows that it wants at each point. They are fetched then, in its order and one call
  * each, so that the stopwatch is read for the whole list and not for each row. */

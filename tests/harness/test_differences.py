@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gefunc_py.harness.checking import differences
+from gefunc_py.harness.numerics import differences
 
 SHAPES = [
     (np.sin, np.cos),

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import gefunc_py as gf
-from gefunc_py.harness.solving import differences, nlp, stalls
+from gefunc_py.harness.solving import differenced, nlp, stalls
 from gefunc_py.harness.solving.model import Model
 from gefunc_py.harness.solving.monitor import Monitor
+from gefunc_py.harness.solving.reduction import Reduction
 
 PAIRS = 20
 
@@ -34,9 +35,11 @@ def noise(request, monkeypatch):
 
 def test_a_long_row_takes_two_differences_for_its_hessian(rough):
     model = Model(rough._session, str(2 * PAIRS + 1), None, lambda x: None, Monitor())
-    reduction, x = nlp.Reduction(model), rough.start
+    reduction, x = Reduction(model), rough.start
     found, exact = np.zeros((2, 2 * PAIRS, 2 * PAIRS))
-    found[reduction.recovery.rows, reduction.recovery.columns] = reduction.differenced(x, np.ones(len(x)))
+    found[reduction.recovery.rows, reduction.recovery.columns] = reduction.differenced_hessian(
+        x, np.ones(len(x))
+    )
     for k in range(0, 2 * PAIRS, 2):
         exact[k : k + 2, k : k + 2] = [[1200 * x[k] ** 2 - 400 * x[k + 1] + 2, 0], [-400 * x[k], 200]]
     assert len(reduction.recovery.seeds) == 2 and found == pytest.approx(exact, abs=0.2)
@@ -59,7 +62,7 @@ def test_a_jump_is_not_taken_for_noise(monkeypatch, compiled):
 
 
 def test_differences_that_cost_too_much_are_left_to_the_solver(rough, monkeypatch, caplog):
-    monkeypatch.setattr(differences, "_MOST_SWEEPS", 1)
+    monkeypatch.setattr(differenced, "_MOST_SWEEPS", 1)
     with caplog.at_level(logging.INFO):
         assert rough.solve(minimize=str(2 * PAIRS + 1), options={"max_iter": 2}).status == "stopped"
     assert "the solver approximates it" in caplog.text

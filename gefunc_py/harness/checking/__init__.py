@@ -1,1 +1,1 @@
-"""This package checks a library's protocol, pattern, values and derivatives."""
+"""The checks of a library of equations: its protocol, pattern, values and derivatives."""

@@ -1,4 +1,4 @@
-"""These functions run a check by itself, or a solve that is checked as it goes."""
+"""Runs a check by itself, or a solve that is checked as it goes."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gefunc_py.harness.checking.examination import Examination
+from gefunc_py.harness.checking.checker import Checker
 from gefunc_py.harness.checking.settings import Settings
 from gefunc_py.harness.mock.process import HostDied
 from gefunc_py.harness.mock.session import LibraryFailed, Session
@@ -26,32 +26,32 @@ class _FaultFound(Exception):
 
 
 class _Watch:
-    """This checks every Nth point of a solve, in the examination's own process, and stops at a fault."""
+    """Checks every Nth point of a solve, in the checker's own process, and stops at a fault."""
 
-    def __init__(self, examination: Examination) -> None:
-        self.examination, self.last, self.count = examination, examination.problem.start, 0
+    def __init__(self, checker: Checker) -> None:
+        self.checker, self.last, self.count = checker, checker.problem.start, 0
 
     def __call__(self, x: Floats) -> None:
-        every = self.examination.settings.debug_every
+        every = self.checker.settings.debug_every
         if every < 1 or np.array_equal(x, self.last):
             return
         self.last, self.count = x.copy(), self.count + 1
         if self.count % every == 0:
-            self.examination.at(self.last)
-            if self.examination.notes.faults:
+            self.checker.at(self.last)
+            if self.checker.notes.faults:
                 raise _FaultFound
 
 
-def _examination(problem: Problem, settings: Settings) -> closing[Examination]:
+def _checker(problem: Problem, settings: Settings) -> closing[Checker]:
     if problem.timeout is None:
         problem = replace(problem, timeout=TIMEOUT_WITH_MANIFEST if problem.layout else TIMEOUT)
-    return closing(Examination(problem, settings))
+    return closing(Checker(problem, settings))
 
 
-def _solve(session: Session, examination: Examination, choices: dict[str, Any]) -> Solution:
-    watch, problem = _Watch(examination), session.problem
+def _solve(session: Session, checker: Checker, choices: dict[str, Any]) -> Solution:
+    watch, problem = _Watch(checker), session.problem
     try:
-        if not examination.notes.faults:
+        if not checker.notes.faults:
             return solve(session, watch=watch, **choices)
     except _FaultFound:
         pass
@@ -64,28 +64,28 @@ def solve_checked(session: Session, settings: Settings, **choices: Any) -> Solut
     """Solve with the `choices` of `solve`, and check at the points that the settings ask for."""
     if not settings.debug_every:
         return solve(session, **choices)
-    with _examination(session.problem, settings) as examination:
-        examination.at_start()
-        solution = _solve(session, examination, choices)
-        examination.finish()
-        return replace(solution, report=examination.notes.report())
+    with _checker(session.problem, settings) as checker:
+        checker.at_start()
+        solution = _solve(session, checker, choices)
+        checker.finish()
+        return replace(solution, report=checker.notes.report())
 
 
 def check(problem: Problem, settings: Settings, **choices: Any) -> Report:
     """Check a library. With `debug_every` above 0, solve too, with the `choices` of `solve`."""
     if not problem.start_is_known:
         problem = replace(problem, start=np.clip(_PLAIN_START, problem.lower, problem.upper))
-    with _examination(problem, settings) as examination:
-        notes = examination.notes
-        examination.at_start()
+    with _checker(problem, settings) as checker:
+        notes = checker.notes
+        checker.at_start()
         if settings.debug_every > 0 and not notes.faults:
             try:
-                with Session(examination.problem) as session:
-                    status = _solve(session, examination, choices).status
+                with Session(checker.problem) as session:
+                    status = _solve(session, checker, choices).status
                 notes.checked.append(f"A solve, which ended with the status {status}.")
             except HostDied as error:
                 notes.add(Finding(error.kind, str(error), "It came during the solve.", call=error.call))
             except LibraryFailed as error:
                 notes.add(Finding("fatal_return", str(error), "It came during the solve."))
-        examination.finish()
+        checker.finish()
         return notes.report()

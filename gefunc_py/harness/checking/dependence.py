@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from bisect import bisect_left
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,7 +11,8 @@ from scipy.sparse import csr_array
 from gefunc_py.autodiff.colouring import colour_classes, colour_columns
 from gefunc_py.harness.checking import points
 from gefunc_py.harness.checking.probe import Probe, Sample
-from gefunc_py.harness.entries import select
+from gefunc_py.harness.numerics import moves
+from gefunc_py.harness.numerics.entries import select
 from gefunc_py.layout import Floats, Indices, Mask
 
 _FEW_ROWS = 48
@@ -21,7 +21,7 @@ _SECONDS, _SECONDS_PER_TERM = 10.0, 1e-4
 
 
 def _subsets(columns: Indices) -> Iterator[Indices]:
-    """For any two of the columns, some subset holds the first and not the second."""
+    """Yield subsets such that, for any two columns, one holds the first and not the second."""
     if len(columns) <= 6:
         yield from columns[:, None]
         return
@@ -57,15 +57,15 @@ def _trials(
 
 
 class _Search:
+    """Runs the trials. `open` marks the rows in which no fault has been found yet."""
+
     def __init__(self, probe: Probe, base: Sample) -> None:
         self.probe, self.base = probe, base
         self.allowed = probe.settings.zero_noise * probe.terms(base) + 10 * probe.noise
         self.open = np.isfinite(base.values) & ~probe.unreliable
         self.found = 0
 
-    def values(self, moved: Mask | Indices, target: Floats, rows: Indices) -> Floats:
-        x = self.base.x.copy()
-        x[moved] = target[moved]
+    def values(self, x: Floats, rows: Indices) -> Floats:
         return self.probe.sample(x, rows, reach="never").values
 
     def changed(self, values: Floats, rows: Indices) -> Mask:
@@ -73,23 +73,19 @@ class _Search:
 
     def trial(self, moved: Mask, rows: Indices, target: Floats) -> Indices:
         """Move the variables, and return the rows with no value. A library may fail all rows for one."""
-        values = self.values(moved, target, rows)
+        values = self.values(np.where(moved, target, self.base.x), rows)
         for row in rows[self.changed(values, rows)]:
             self.open[row], self.probe.unreliable[row] = False, True
             self.found += 1
             if self.found <= self.probe.notes.most:
-                self.name(int(row), np.flatnonzero(moved), target)
+                self.note(int(row), np.flatnonzero(moved), target)
         return rows[np.isnan(values)]
 
-    def name(self, row: int, columns: Indices, target: Floats) -> None:
-        """Find the first variable whose move, on top of those before it, changes the row."""
+    def note(self, row: int, columns: Indices, target: Floats) -> None:
+        """Note which of the moved variables changes the row."""
         probe, rows, x = self.probe, np.array([row]), self.base.x
-
-        def changes(last: int) -> bool:
-            return bool(self.changed(self.values(columns[: last + 1], target, rows), rows)[0])
-
-        last = bisect_left(range(len(columns) - 1), True, key=changes)
-        column, value = columns[last], self.values(columns[: last + 1], target, rows)[0]
+        last = moves.first_change(x, target, columns, lambda at: self.changed(self.values(at, rows), rows)[0])
+        column, value = columns[last], self.values(moves.moved(x, target, columns[: last + 1]), rows)[0]
         name = probe.problem.column_name(column)
         text = (
             f"The value changes when {name}, which is not in the row's pattern, moves from {x[column]:.10g} "
@@ -105,7 +101,7 @@ class _Search:
 def check(probe: Probe, base: Sample) -> None:
     search, x, plan = _Search(probe, base), base.x, _plan(probe)
     targets = [points.far(probe.problem, x, up, move_fixed=True) for up in (True, False)]
-    near = x + 1e-4 * points.sizes(probe.problem, x, own=True) * points.spread(probe.n, 4)
+    near = x + 1e-4 * points.direction(probe.problem, x, 4)
     deadline = time.monotonic() + _SECONDS + _SECONDS_PER_TERM * probe.pattern.nnz
     blind = np.zeros(probe.m, bool)
     for target in targets:

@@ -1,4 +1,4 @@
-"""This reports the first derivatives that are wrong, each with its likely cause."""
+"""Reports the first derivatives that are wrong, each with its likely cause."""
 
 from __future__ import annotations
 
@@ -23,12 +23,9 @@ def _factor_hint(returned: float, expected: float) -> str:
     if returned == 0:
         return "A term of the value is missing from the derivative."
     for factor in (2, 3, 4, 10):
-        for ratio, words in (
-            (factor, f"{factor} times too large"),
-            (1 / factor, f"{factor} times too small"),
-        ):
+        for ratio, how in ((factor, "large"), (1 / factor, "small")):
             if is_close(returned, ratio * expected):
-                return f"It is {words}. Look for a factor, such as one from the chain rule."
+                return f"It is {factor} times too {how}. Look for a factor, such as one from the chain rule."
     if abs(returned - expected) < 1e-2 * abs(expected):
         return (
             f"It is off by 1 part in {abs(expected / (returned - expected)):,.0f}. Look for a rounded "
@@ -38,7 +35,7 @@ def _factor_hint(returned: float, expected: float) -> str:
 
 
 class _Diagnosis:
-    """This explains the entries that are wrong or unwritten at one point."""
+    """Explains the entries that are wrong or unwritten at one point."""
 
     def __init__(self, probe: Probe, found: JacobianComparison) -> None:
         self.probe, self.found, self.sample = probe, found, found.sample
@@ -56,6 +53,7 @@ class _Diagnosis:
         return next((at for at, value in written.items() if is_close(value, expected, error)), None)
 
     def _adds(self, entry: int) -> bool:
+        """Tell whether the library adds to d instead of setting it, which leaves POISON as it was."""
         row = self.found.rows[entry]
         again = self.probe.sample(self.sample.x, np.array([row]), dodrv=True, blank=0.375)
         return bool(again.entries[entry - self.probe.pattern.indptr[row]] != 0.375)

@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from gefunc_py.harness.checking import points
-from gefunc_py.harness.checking.differences import grain
 from gefunc_py.harness.checking.probe import Probe, Sample
-from gefunc_py.harness.entries import entries_of
+from gefunc_py.harness.numerics.differences import granularity
+from gefunc_py.harness.numerics.entries import entries_of
 from gefunc_py.layout import Floats, Indices, Mask
 
 _SINGLE_MOVES = 8
@@ -26,9 +26,9 @@ _ORDER = "order_dependence", "A row uses what another row's call left behind. So
 _FLAGS = "flag_dependence", "Dofunc and Dodrv are independent. Each result must be right without the other."
 
 
-def differing(probe: Probe, a: Sample, b: Sample) -> tuple[Mask, Mask]:
+def _differing(probe: Probe, a: Sample, b: Sample) -> tuple[Mask, Mask]:
     """Return the values and the derivatives that `a` has, and `b` does not match."""
-    rows, sizes = probe.problem.entry_rows, np.abs(points.sizes(probe.problem, a.x, own=False))
+    rows, sizes = probe.problem.entry_rows, points.sizes(probe.problem, a.x, 1)
     allowed = _ROUNDING * probe.terms(a, 1.0) + 10 * probe.noise
     values = ~(np.abs(a.values - b.values) <= allowed)
     entries = ~(np.abs(a.entries - b.entries) * sizes[probe.pattern.indices] <= allowed[rows])
@@ -36,11 +36,15 @@ def differing(probe: Probe, a: Sample, b: Sample) -> tuple[Mask, Mask]:
     return values & usable, entries & np.isfinite(a.entries) & usable[rows]
 
 
+def matches(probe: Probe, a: Sample, b: Sample) -> bool:
+    return not any(mask.any() for mask in _differing(probe, a, b))
+
+
 def compare(
     probe: Probe, right: Sample, got: Sample, kind: str, when: str, cause: str, fault: bool = True
 ) -> None:
     """Note one difference for each row. Such rows are left out from then on."""
-    values, entries = differing(probe, right, got)
+    values, entries = _differing(probe, right, got)
     failed = values | (probe.row_sums(entries) > 0)
     for row in probe.notes.listed(kind, failed, fault):
         if values[row]:
@@ -62,7 +66,7 @@ def check_repeats(probe: Probe, base: Sample) -> None:
     runs = np.array([probe.sample(base.x, dodrv=True).values for _ in range(5)])
     low, high = runs.min(axis=0), runs.max(axis=0)
     allowed = probe.settings.zero_noise * probe.terms(base, 1.0)
-    last_digits = high - low <= np.fmin(8 * grain(runs).min(axis=0), _ROUNDING * probe.terms(base, 1.0))
+    last_digits = high - low <= np.fmin(8 * granularity(runs).min(axis=0), _ROUNDING * probe.terms(base, 1.0))
     noisy = (high - low > allowed) & ~last_digits
     cause = "Look for random numbers, memory that is never set, or a solver that starts from its last result."
     for row in probe.notes.listed("noisy_values", noisy):
@@ -100,7 +104,7 @@ def check_orders(probe: Probe, base: Sample, other: Floats) -> None:
     for when, ask, (kind, cause) in ways:
         settled(probe, other)
         got = ask()
-        if any(mask.any() for mask in differing(probe, base, got)):
+        if not matches(probe, base, got):
             settled(probe, x)
             compare(probe, base, ask(), kind, when, cause)
             compare(probe, base, got, "stale_cache", f"{when}, just after another point", STALE)
@@ -109,9 +113,8 @@ def check_orders(probe: Probe, base: Sample, other: Floats) -> None:
 def check_single_moves(probe: Probe, base: Sample, other: Floats) -> None:
     """Look for a cache that watches only some of the variables."""
     movable = np.flatnonzero(base.x != other)
-    for column in movable[
-        np.unique(np.linspace(0, len(movable) - 1, min(_SINGLE_MOVES, len(movable)), dtype=int))
-    ]:
+    chosen = np.linspace(0, len(movable) - 1, min(_SINGLE_MOVES, len(movable)), dtype=int)
+    for column in movable[np.unique(chosen)]:
         x = base.x.copy()
         x[column] = (x[column] + other[column]) / 2
         probe.sample(base.x, dodrv=True)

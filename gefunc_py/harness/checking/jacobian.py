@@ -1,4 +1,4 @@
-"""The library's Jacobian is compared with differences of its values, one colour of columns at a time."""
+"""Compares the library's Jacobian with differences of its values, one colour of columns at a time."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gefunc_py.autodiff.colouring import colour_classes, colour_columns
-from gefunc_py.harness.checking import differences, points
-from gefunc_py.harness.checking.differences import EPS, QUICK_STEP, TOLERANCE, Verdict
+from gefunc_py.harness.checking import points
 from gefunc_py.harness.checking.probe import Probe, Sample
-from gefunc_py.harness.checking.settings import CONOPT_STEP
-from gefunc_py.harness.entries import select, times
+from gefunc_py.harness.numerics import differences
+from gefunc_py.harness.numerics.differences import EPS, QUICK_STEP, TOLERANCE, Verdict
+from gefunc_py.harness.numerics.entries import select, times
 from gefunc_py.layout import Floats, Indices, Mask
 
 _LONG_STEP = 4.3e-3
@@ -46,7 +46,7 @@ class _DirectionalSums:
 
 
 class JacobianComparison:
-    """This compares the library's derivatives at one point with differences of its values.
+    """Compares the library's derivatives at one point with differences of its values.
 
     `expected` holds the differences for each entry that is `wrong` or unwritten, where they could be had.
     """
@@ -61,8 +61,8 @@ class JacobianComparison:
         self.right, self.wrong = np.zeros((2, probe.pattern.nnz), bool)
         self.unsearched = 0  # wrong sums that were not taken apart
         self._searches = 40 + 4 * probe.notes.most
-        own, wide = (points.sizes(probe.problem, sample.x, each) for each in (True, False))
-        self.own, self.wide = (size * points.spread(probe.n, 3) for size in (own, wide))
+        # A short move suits one difference, and the ladder of steps needs a wide one.
+        self.own, self.wide = (points.direction(probe.problem, sample.x, 3, least) for least in (0, 1))
         self.usable = (np.isfinite(sample.values) & ~probe.unreliable)[self.rows]
         for entries in colour_classes(np.where(self.usable, labels[self.columns], -1)):
             self._examine(entries)
@@ -107,7 +107,7 @@ class JacobianComparison:
         rows = sums.rows
         line, steps = probe.line(x, sums.move, rows), differences.ladder(x, sums.move)
         reach = np.abs(sums.move[self.columns[entries]])
-        allowance = probe.settings.max_curvature * CONOPT_STEP * np.bincount(sums.owner, reach)
+        allowance = probe.settings.allowance * np.bincount(sums.owner, reach)
         if probe.problem.layout:
             allowance += _INEXACT * np.minimum(self.scale[rows], np.abs(self.sample.values[rows]) + 1)
         verdict = differences.measure(

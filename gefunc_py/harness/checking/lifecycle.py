@@ -1,4 +1,4 @@
-"""These checks load, end and restart a library, and describe a failure that ends its process."""
+"""Checks that load, end and restart a library, and the finding for a failure that ends its process."""
 
 from __future__ import annotations
 
@@ -47,16 +47,16 @@ def check_exports(probe: Probe) -> None:
 
 def check_reloaded(probe: Probe, base: Sample, start: Sample) -> None:
     """Load a fresh copy, and give it the points in the other order and no mode 4, as Ipopt would."""
-    had_constants = probe.declared_constants and probe.problem.like == "conopt"
+    had_constants = probe.has_constants
     probe.terminate()
     probe.loaded.unload()
     probe.loaded = probe.loaded.host.load(probe.problem.library, probe.pattern)
-    probe.loaded.listener = probe.hear
+    probe.loaded.listener = probe.on_message
     probe.initialise()
     fresh = history.settled(probe, base.x)
-    if had_constants and any(mask.any() for mask in history.differing(probe, base, fresh)):
+    if had_constants and not history.matches(probe, base, fresh):
         probe.sample(np.full(probe.n, np.nan), mode=protocol.CONSTANTS, dofunc=False)
-        if not any(mask.any() for mask in history.differing(probe, base, history.settled(probe, base.x))):
+        if history.matches(probe, base, history.settled(probe, base.x)):
             cause = "Ipopt never calls mode 4. Prepare in mode 1 whatever mode 3 needs."
             history.compare(probe, base, fresh, "needs_mode_4", "when mode 4 has not been called", cause)
     when = "when another point has come before it, than in a newly loaded library"
@@ -88,7 +88,7 @@ def check_null_arrays(probe: Probe) -> None:
     probe.initialise(arrays=False)
 
 
-def check_spare_host(probe: Probe, callback: bool) -> None:
+def check_short_icntr(probe: Probe, callback: bool) -> None:
     """Initialise with a short icntr. Only writes outside it are faults, since a path may not fit."""
     probe.terminate()
     loaded = probe.loaded

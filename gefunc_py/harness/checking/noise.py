@@ -1,12 +1,12 @@
-"""This measures the noise in the values. Differences need it, and a solver cannot converge on much of it."""
+"""Measures the noise in the values. Differences need it, and a solver cannot converge on much of it."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from gefunc_py.harness.checking import points
-from gefunc_py.harness.checking.differences import grain
 from gefunc_py.harness.checking.probe import Probe, Sample
+from gefunc_py.harness.numerics.differences import granularity
 from gefunc_py.layout import Floats, Indices, Mask
 
 _SPACING, _FINE = 1.37e-6, 3.1e-14
@@ -15,7 +15,7 @@ _NOTICEABLE, _HARMFUL = 1e-14, 1e-10  # of a row's terms
 
 
 def _is_rounding(probe: Probe, base: Sample, move: Floats, rows: Indices, level: Floats) -> Mask:
-    """Rounding makes stairs, so over a few last digits of x the value rises alike wherever one looks."""
+    """Tell rounding from noise: over the last few digits of x, a rounded value rises alike everywhere."""
     line = probe.line(base.x, move, rows)
     rises = [-line(place * _SPACING) + line(place * _SPACING + _FINE) for place in range(5)]
     middle = np.median(rises, axis=0)
@@ -32,7 +32,7 @@ def _has_few_decimals(values: Floats) -> Mask:
 def check(probe: Probe, base: Sample) -> None:
     """Set `probe.noise`, from fourth differences along a line too short for a smooth function to bend."""
     x, rows, problem = base.x, np.arange(probe.m), probe.problem
-    move = np.where(problem.fixed, 0, points.sizes(problem, x, own=True) * points.spread(probe.n, 5))
+    move = np.where(problem.fixed, 0, points.direction(problem, x, 5))
     line = probe.line(x, move, rows)
     values = np.array([line(place * _SPACING) for place in range(_POINTS)])
     level = np.nan_to_num(np.median(np.abs(np.diff(values, 4, axis=0)), axis=0)) / 5.6  # 0.67·√70
@@ -49,7 +49,7 @@ def check(probe: Probe, base: Sample) -> None:
     if not len(rows := np.flatnonzero(noisy)):
         return
     rounding = np.zeros(probe.m, bool)
-    rounding[rows] = grain(values[:, rows]).min(axis=0) > 0.1 * level[rows]
+    rounding[rows] = granularity(values[:, rows]).min(axis=0) > 0.1 * level[rows]
     rounding[rows] |= _is_rounding(probe, base, move, rows, level[rows]) & ~_has_few_decimals(values[:, rows])
     for row in probe.notes.listed("noisy_values", noisy & ~rounding):
         text = f"The value jitters by about {level[row]:.1g} between points very close to each other."

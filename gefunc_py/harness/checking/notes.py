@@ -1,4 +1,4 @@
-"""The findings of a check are collected here, until they become a report."""
+"""Collects the findings of a check into a report."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from gefunc_py.layout import Mask
 
 
 class ReportBuilder:
-    """This lists `most` findings of each kind, once for each place, and counts the rest."""
+    """Lists `most` findings of each kind, once for each place, and counts the rest."""
 
     def __init__(self, most: int) -> None:
         self.most = most
@@ -39,7 +39,7 @@ class ReportBuilder:
         self.at_least(kind, int(places.sum()), fault)
 
     def at_least(self, kind: str, count: int, fault: bool = True) -> None:
-        """The same places come up at several points, so counts of unlisted ones are not added up."""
+        """Raise the count of a kind. Counts are not added up, as the same places recur at several points."""
         self._counts[kind, fault] = max(self._counts[kind, fault], count)
 
     def has(self, *kinds: str) -> bool:

@@ -1,4 +1,4 @@
-"""The library that is being checked. Every call goes through here, so that any misconduct is noted."""
+"""Calls the library that is being checked, and notes every breach of the protocol on the way."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gefunc_py.harness.checking.differences import Line
 from gefunc_py.harness.checking.notes import ReportBuilder
 from gefunc_py.harness.checking.settings import Settings
-from gefunc_py.harness.entries import entries_of, times
 from gefunc_py.harness.mock import protocol
 from gefunc_py.harness.mock.host import LoadedLibrary, Message, Reply, Slot, StrayWrite, SweepReply
 from gefunc_py.harness.mock.protocol import is_poison
 from gefunc_py.harness.mock.session import quoted
+from gefunc_py.harness.numerics.differences import Line
+from gefunc_py.harness.numerics.entries import entries_of, times
 from gefunc_py.harness.problem import Problem
 from gefunc_py.harness.report import Finding
 from gefunc_py.layout import Floats, Indices, Mask
@@ -52,6 +52,8 @@ class Sample:
 
 
 class Probe:
+    """A library under check, with what the checks have learnt about it so far."""
+
     loaded: LoadedLibrary
 
     def __init__(self, problem: Problem, settings: Settings, notes: ReportBuilder) -> None:
@@ -66,6 +68,16 @@ class Probe:
         self.sweep_seconds = np.inf  # of the fastest sweep of all rows at a new point
         self.noise = np.zeros(self.m)  # of each row's value, once measured
         self.unreliable = np.zeros(self.m, bool)  # rows with a fault that makes differences meaningless
+
+    @property
+    def has_constants(self) -> bool:
+        """Whether a solver would call mode 4."""
+        return bool(self.declared_constants) and self.problem.calls_every_mode
+
+    @property
+    def has_products(self) -> bool:
+        """Whether a solver would call mode 5."""
+        return self.offers_products and self.problem.calls_every_mode
 
     def columns(self, row: int) -> Indices:
         return self.pattern.indices[self.pattern.indptr[row] : self.pattern.indptr[row + 1]]
@@ -121,15 +133,15 @@ class Probe:
     def open(self) -> None:
         self.last_point = None
         self.loaded = self.problem.open()
-        self.loaded.listener = self.hear
+        self.loaded.listener = self.on_message
         self.is_open, self.is_initialised = True, False
 
-    def abandon(self) -> None:
+    def kill(self) -> None:
         if self.is_open:
             self.loaded.host.process.close()
         self.is_open = self.is_initialised = False
 
-    def hear(self, message: Message) -> None:
+    def on_message(self, message: Message) -> None:
         said = self.notes.messages
         if len(said) < _SHOWN_MESSAGES and self._is_starting and message.text not in ("", *said):
             said.append(message.text)
@@ -211,6 +223,7 @@ class Probe:
         return bool(np.isfinite([self.problem.lower[columns], self.problem.upper[columns]]).all())
 
     def _codes(self, sweep: SweepReply, rows: Indices, reach: Reach, options: dict[str, Any]) -> None:
+        """Note a code other than 0 and 1. If no solver need meet it, start the library again and go on."""
         for at in np.flatnonzero((sweep.codes < 0) | (sweep.codes > 1))[:1]:
             code, row, mode = sweep.codes[at], rows[at], options.get("mode", protocol.EVALUATE)
             fault = (

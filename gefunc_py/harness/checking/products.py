@@ -1,16 +1,16 @@
-"""Mode 5 is checked here. Its H·v is the derivative of the Jacobian along v, so one v tests every entry."""
+"""Checks mode 5. Its H·v is the derivative of the Jacobian along v, so one v tests every entry."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from gefunc_py.harness.checking import differences, history, points
+from gefunc_py.harness.checking import history, points
 from gefunc_py.harness.checking.derivatives import is_close
-from gefunc_py.harness.checking.differences import EPS, QUICK_STEP, TOLERANCE
 from gefunc_py.harness.checking.probe import Probe, Sample
-from gefunc_py.harness.checking.settings import CONOPT_STEP
-from gefunc_py.harness.entries import entries_of
 from gefunc_py.harness.mock import protocol
+from gefunc_py.harness.numerics import differences
+from gefunc_py.harness.numerics.differences import EPS, QUICK_STEP, TOLERANCE
+from gefunc_py.harness.numerics.entries import entries_of
 from gefunc_py.layout import Floats, Mask
 
 _CALL = protocol.call_name(protocol.PRODUCT)
@@ -23,7 +23,7 @@ def _judge(
 ) -> tuple[Mask, Mask, Floats]:
     """Return the entries that are right, those that are wrong, and what differences give for the latter."""
     x, rows = base.x, probe.problem.entry_rows
-    sizes, terms = np.abs(points.sizes(probe.problem, x, own=False)), np.abs(base.entries) + np.abs(returned)
+    sizes, terms = points.sizes(probe.problem, x, 1), np.abs(base.entries) + np.abs(returned)
     right = usable & differences.confirms(
         probe.line(x, v, np.arange(probe.m), derivatives=True), base.entries, returned, QUICK_STEP,
         EPS * terms * (returned != 0), TOLERANCE * np.abs(returned),
@@ -37,14 +37,14 @@ def _judge(
         allowance = (_INEXACT if probe.problem.layout else 1e-12) * scale
         verdict = differences.measure(
             lambda t: line(t)[at], base.entries[left], returned[left], differences.ladder(x, v), scale=scale,
-            noise=EPS * terms[left], allowance=allowance + probe.settings.max_curvature * CONOPT_STEP,
+            noise=EPS * terms[left], allowance=allowance + probe.settings.allowance,
         )  # fmt: skip
         right[left], wrong[left], expected[left] = verdict.right, verdict.wrong, verdict.expected
     return right, wrong, expected
 
 
 def _fresh(probe: Probe, x: Floats, v: Floats, other: Floats) -> Sample:
-    """Ask for a product after a visit to another point, so that no cache can supply it."""
+    """Ask for a product after calls at another point, so that no cache can supply it."""
     probe.products(other, v)
     probe.sample(other, dodrv=True)
     probe.sample(x, dodrv=True)
@@ -80,7 +80,7 @@ def check(probe: Probe, base: Sample, other: Floats, trusted: Mask) -> None:
     """Check the products of the `trusted` entries, whose first derivatives were not found wrong."""
     x, problem, notes = base.x, probe.problem, probe.notes
     usable = trusted & np.isfinite(base.entries) & ~probe.unreliable[problem.entry_rows]
-    dense = points.sizes(problem, x, own=True) * points.spread(probe.n, 6)
+    dense = points.direction(problem, x, 6)
     sparse = dense * np.random.default_rng(7).choice([0, 0, 0.7, -1.3], probe.n) * ~problem.fixed
     judged, failed = np.zeros((2, probe.pattern.nnz), bool)
     for v in (dense, sparse):

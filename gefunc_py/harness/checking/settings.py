@@ -1,4 +1,4 @@
-"""These are the user's settings for a check. They stand for the options of CONOPT's debugger."""
+"""The user's settings for a check, which stand for the options of CONOPT's debugger."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from numbers import Integral, Real
 
 from gefunc_py.errors import GefuncError
 
-CONOPT_STEP = 1e-7
+_CONOPT_STEP = 1e-7
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,11 @@ class Settings:
     max_findings: int = 10  # Lfderr
     max_curvature: float = 0.0  # Rtmxj2
     zero_noise: float = 1e-14  # Rtzern
+
+    @property
+    def allowance(self) -> float:
+        """The absolute error in a derivative that passes, as it would in CONOPT's one-sided difference."""
+        return self.max_curvature * _CONOPT_STEP
 
     def __post_init__(self) -> None:
         for name, kind, least, wanted in (

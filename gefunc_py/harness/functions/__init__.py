@@ -1,4 +1,4 @@
-"""This package holds the mock host and the checker for libraries of scalar functions."""
+"""The mock host and the checks for libraries of scalar functions."""
 
 from gefunc_py.harness.functions.check import check_functions
 from gefunc_py.harness.functions.host import holds_functions

@@ -1,4 +1,8 @@
-"""This checks the results, the derivatives and the conduct of a library of scalar functions."""
+"""Checks the values, the derivatives and the use of memory of a library of scalar functions.
+
+A host calls a function with dense arrays and no protocol state, so these checks are apart from those of
+equations. They share the judge of derivatives and the report.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from gefunc_py.errors import GefuncError
-from gefunc_py.harness.checking import differences
 from gefunc_py.harness.checking.notes import ReportBuilder
-from gefunc_py.harness.checking.settings import CONOPT_STEP, Settings
+from gefunc_py.harness.checking.settings import Settings
 from gefunc_py.harness.functions.host import ORDERS, ExportedFunction, FunctionHost, FunctionReply
 from gefunc_py.harness.functions.points import ArgumentPoints
 from gefunc_py.harness.mock.process import HostDied, StrPath
 from gefunc_py.harness.mock.protocol import is_poison
+from gefunc_py.harness.numerics import differences
 from gefunc_py.harness.options import LoadOptions
 from gefunc_py.harness.report import Finding, Report
 from gefunc_py.layout import Floats
@@ -40,7 +44,7 @@ _ONLY_ADDFUNC = "If it works in AMPL, it may use a service of AmplExports. This 
 
 
 class _FunctionChecker:
-    """This runs the checks of one function."""
+    """Runs the checks of one function."""
 
     def __init__(
         self,
@@ -54,6 +58,8 @@ class _FunctionChecker:
         self.host, self.function, self.signature = host, function, function.signature
         self.order = min(self.signature.order, 1 if host.interface == "aimms" or like == "ipopt" else 2)
         self.variables = np.setdiff1d(np.arange(self.signature.size), function.constant_only)
+        sizes = [argument.size for argument in self.signature.arguments]
+        self.owners = np.repeat(np.arange(len(sizes)), sizes)[self.variables]  # the argument of each
         self.kinds: set[str] = set()  # of its faults
         self.failure: tuple[Floats, FunctionReply] | None = None  # the first
         self.points = self.judged = self.unjudged = 0
@@ -68,14 +74,9 @@ class _FunctionChecker:
         self.notes.add(Finding(kind, message, cause, self.signature.name, point=point, **facts))
         self.kinds.add(kind)
 
-    def wanted(self, constants: Sequence[int]) -> np.ndarray:
-        sizes = [argument.size for argument in self.signature.arguments]
-        owner = np.repeat(np.arange(len(sizes)), sizes)
-        return self.variables[~np.isin(owner[self.variables], constants)]
-
     def parts(self, reply: FunctionReply, constants: Sequence[int] = ()) -> list[Floats]:
         """Return the value, and those derivatives that a host would read."""
-        wanted = self.wanted(constants)
+        wanted = self.variables[~np.isin(self.owners, constants)]
         gradient = [] if reply.gradient is None else [reply.gradient[wanted]]
         hessian = [] if reply.hessian is None else [reply.hessian[np.ix_(wanted, wanted)].ravel()]
         return [np.array([reply.value]), *gradient, *hessian]
@@ -83,7 +84,7 @@ class _FunctionChecker:
     def call(
         self, x: Floats, order: int, constants: Sequence[int] = (), fortran: bool = False
     ) -> FunctionReply:
-        """Call the function and note any misconduct. A reply with code 0 has finite results."""
+        """Call the function and note any fault. A reply with code 0 has finite results."""
         self.x = x
         reply = self.host.call(self.function, x, order, constants=constants, fortran=fortran)
         if reply.has_strayed:
@@ -149,7 +150,7 @@ class _FunctionChecker:
         rows = np.vstack([whole.gradient, *([] if whole.hessian is None else whole.hessian[self.variables])])
         terms = abs(centre) + abs(rows[:, self.variables]) @ abs(x[self.variables])
         noise, allowance = 4 * differences.EPS * terms, _NEGLIGIBLE * np.minimum(terms, 1)
-        allowance += self.settings.max_curvature * CONOPT_STEP * unit
+        allowance += self.settings.allowance * unit
         steps = differences.ladder(x[along], 1.0)
         verdict = differences.measure(
             line, centre, returned * unit, steps, noise=noise, scale=terms, allowance=allowance

@@ -1,4 +1,4 @@
-"""These are the points at which functions are checked. No domain is declared, so they range widely."""
+"""The points at which functions are checked. No domain is declared, so they range widely."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gefunc_py.errors import GefuncError
+from gefunc_py.harness.numerics.moves import magnitudes
 from gefunc_py.layout import Floats, Signature
 from gefunc_py.readers.vectors import as_vector
 
@@ -18,7 +19,7 @@ _TRIES = 8  # in each range
 
 
 class ArgumentPoints:
-    """The user's start and bounds go by the arguments of all functions. Arguments of one name share them."""
+    """Draws points from the user's start and bounds, which arguments of one name and shape share."""
 
     def __init__(self, functions: Sequence[Signature], start: Any, lower: Any, upper: Any) -> None:
         distinct = {(a.name, a.shape): a for function in functions for a in function.arguments}
@@ -35,8 +36,6 @@ class ArgumentPoints:
             raise GefuncError(
                 f"The lower bound of {self._all.element_name(column)} is above its upper bound."
             )
-        if self._start is not None and not np.isfinite(self._start).all():
-            raise GefuncError("The start is infinite. Give finite numbers.")
 
     def _vector(self, given: Any, default: float, what: str) -> Floats:
         defaults = np.full(self._all.size, default)
@@ -44,18 +43,15 @@ class ArgumentPoints:
 
     def _place(self, name: str) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]] | None:
         symbol, bracket, inside = name.partition("(")
-        labels = [label.strip(" '\"") for label in inside.removesuffix(")").split(",")]
+        labels = [[label.strip(" '\"")] for label in inside.removesuffix(")").split(",")]
         for argument in self._all.arguments:
             columns = self._columns[argument.name, argument.shape]
             if argument.name != symbol.strip():
                 continue
             if not bracket:
                 return columns, np.arange(argument.size), argument.shape
-            try:
-                at = [axis.labels.index(label) for axis, label in zip(argument.domain, labels, strict=True)]
-            except ValueError:
-                continue
-            return columns[[argument.element_at(at)]], np.zeros(1, int), ()
+            if len(labels) == argument.dimension and (at := argument.find_labels(labels))[0] >= 0:
+                return columns[at], np.zeros(1, int), ()
         return None
 
     def _of(self, function: Signature, values: Floats) -> Floats:
@@ -73,7 +69,7 @@ class ArgumentPoints:
         for low, high in _FAR_RANGES if far else _RANGES if start is None else _NEAR_START:
             points = random.uniform(low, high, (_TRIES, function.size))
             if start is not None:
-                points = start + points * np.where(start == 0, 1, abs(start))
+                points = start + points * magnitudes(start)
             room = (upper - lower) * random.uniform(0.1, 0.9, points.shape)
             inward = np.minimum(abs(points) + 0.1, room)  # for what lies outside the bounds
             with np.errstate(invalid="ignore"):

@@ -1,4 +1,4 @@
-"""This package solves a model through its compiled library."""
+"""Solves a model through its compiled library."""
 
 from gefunc_py.harness.solving.solution import Solution
 from gefunc_py.harness.solving.solve import solve

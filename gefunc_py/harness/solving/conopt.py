@@ -16,8 +16,9 @@ from scipy.sparse import csc_array
 from gefunc_py.errors import GefuncError
 from gefunc_py.harness.mock import conopt
 from gefunc_py.harness.mock.session import quoted
-from gefunc_py.harness.solving import nlp
+from gefunc_py.harness.solving import reduction
 from gefunc_py.harness.solving.model import Model
+from gefunc_py.harness.solving.reduction import Reduction, SolverResult
 from gefunc_py.layout import Floats
 from gefunc_py.progress import log
 
@@ -29,38 +30,34 @@ _BAD_OPTION = re.compile(r"\*\* (.*?)\.? +The line is ignored")
 _WORD = re.compile(r"[\w.+-]+", re.ASCII)
 
 
-def _problem(
-    r: nlp.Reduction, start: Floats, scale: float, options: Mapping[str, Any]
-) -> conopt.ConoptProblem:
+def _problem(r: Reduction, start: Floats, scale: float, options: Mapping[str, Any]) -> conopt.ConoptProblem:
     model, m, n = r.model, r.model.m, r.model.n
     values = model.values(start)
     assert values is not None
     constants = np.where(model.nonlinear, np.nan, model.constants)
     linear_part = model.jacobian(constants) @ start  # CONOPT never asks for a row that is all constants
     gaps, partners = n + np.arange(len(r.gap_rows)), model.pairs[r.gap_rows]
-    has_aim_row = len(gaps) > 0 or scale != 1
-    aims = (
-        np.r_[np.unique(partners), gaps]
-        if model.objective is None
-        else np.full(int(has_aim_row), model.objective)
-    )
-    slopes = np.full(len(aims), np.nan if model.objective is None else scale * model.sign)
-    rows = np.r_[model.problem.entry_rows, r.gap_rows, np.full(len(aims), m)]
-    places = rows, np.r_[model.pattern.indices, gaps, aims]
+    has_cost_row = len(gaps) > 0 or scale != 1
+    costed = np.r_[np.unique(partners), gaps]  # the columns in a last row, which is the objective
+    if model.objective is not None:
+        costed = np.full(int(has_cost_row), model.objective)
+    slopes = np.full(len(costed), np.nan if model.objective is None else scale * model.sign)
+    rows = np.r_[model.problem.entry_rows, r.gap_rows, np.full(len(costed), m)]
+    places = rows, np.r_[model.pattern.indices, gaps, costed]
     limit, option_file = _settings(options)
     return conopt.ConoptProblem(
-        matrix=csc_array((np.r_[constants, -r.gap_signs, slopes], places), (m + has_aim_row, n + len(gaps))),
-        is_equality=np.r_[(model.pairs < 0) | r.is_row, False][: m + has_aim_row],
-        sides=np.r_[np.nan_to_num(linear_part - values), 0][: m + has_aim_row],
+        matrix=csc_array((np.r_[constants, -r.gap_signs, slopes], places), (m + has_cost_row, n + len(gaps))),
+        is_equality=np.r_[(model.pairs < 0) | r.is_row, False][: m + has_cost_row],
+        sides=np.r_[np.nan_to_num(linear_part - values), 0][: m + has_cost_row],
         lower=np.r_[model.lower, np.zeros(len(gaps))],
-        start=np.r_[start, np.maximum(r.gap_signs * values[r.gap_rows], 0)],
+        start=np.r_[start, r.gaps(values)],
         upper=np.r_[model.upper, np.full(len(gaps), np.inf)],
         gap_rows=r.gap_rows,
         gap_partners=partners,
         gap_signs=r.gap_signs,
         gap_bounds=r.gap_bounds,
         objective=model.objective or 0,
-        direction=-1 if has_aim_row else 0 if model.objective is None else -int(model.sign),
+        direction=-1 if has_cost_row else 0 if model.objective is None else -int(model.sign),
         has_products=model.session.offers_products,
         iteration_limit=limit,
         option_file=option_file,
@@ -84,10 +81,10 @@ def _settings(options: Mapping[str, Any]) -> tuple[int, str]:
 
 
 class _Listener:
-    """Hears CONOPT's log and its progress. An exception waits until CONOPT has stopped."""
+    """Receives CONOPT's log and its progress. An exception waits until CONOPT has stopped."""
 
-    def __init__(self, model: Model, is_loud: bool) -> None:
-        self.model, self.is_loud = model, is_loud
+    def __init__(self, model: Model, prints: bool) -> None:
+        self.model, self.prints = model, prints
         self.lines: list[str] = []
         self.latest: Floats | None = None
         self.failure: Exception | None = None
@@ -97,7 +94,7 @@ class _Listener:
         names = [model.problem.row_name(row)] if 0 <= row < model.m else []
         names += [model.problem.column_name(column)] if 0 <= column < model.given else []
         self.lines.append(f"{', '.join(names)}: {text.strip()}" if names else text)
-        if self.is_loud:
+        if self.prints:
             print(self.lines[-1])
         if found := _BAD_OPTION.search(text):
             self.failure = GefuncError(
@@ -119,8 +116,8 @@ class _Listener:
         return self.failure is not None
 
     @property
-    def last_words(self) -> str:
-        """CONOPT's closing remark, which begins with two stars."""
+    def closing_remark(self) -> str:
+        """The last remark in the log, which begins with two stars."""
         remarks = re.findall(r"^ ?\*\* *(.*(?:\n {3,}\S.*)*)", "\n".join(self.lines), re.MULTILINE)
         return " ".join((remarks[-1] if remarks else " ".join(self.lines[-6:])).split())
 
@@ -138,7 +135,7 @@ def _too_large(rows: int, columns: int) -> str:
     )
 
 
-def run(r: nlp.Reduction, start: Floats, scale: float, options: Mapping[str, Any]) -> nlp.SolverResult:
+def run(r: Reduction, start: Floats, scale: float, options: Mapping[str, Any]) -> SolverResult:
     """Solve from a point at which the library has values. `scale` multiplies the objective."""
     model, session = r.model, r.model.session
     scale = scale if model.m != _DEMO_LIMIT else 1.0  # scaling takes a row
@@ -161,7 +158,7 @@ def run(r: nlp.Reduction, start: Floats, scale: float, options: Mapping[str, Any
     if reply.code == _PAST_THE_LICENCE:
         raise GefuncError(_too_large(*problem.matrix.shape))
     if reply.code:
-        raise GefuncError(f"CONOPT refused the model, with code {reply.code}: {listener.last_words}")
+        raise GefuncError(f"CONOPT refused the model, with code {reply.code}: {listener.closing_remark}")
     if model.values(x) is None:  # it took a row for one that has a value everywhere
         if "flg_prep" not in map(str.lower, options):
             log.warning(
@@ -173,11 +170,11 @@ def run(r: nlp.Reduction, start: Floats, scale: float, options: Mapping[str, Any
     has_run_away = np.abs(x[r.free]).max() > r.limit and model.relative_violation(x) <= 1
     status = _UNBOUNDED if has_run_away and model.objective is not None else reply.model_status
     code = (
-        nlp.CONVERGED if status in _OPTIMAL
-        else nlp.DIVERGING if status == _UNBOUNDED
-        else nlp.INFEASIBLE if status in _INFEASIBLE
-        else nlp.LIMITS[0] if reply.solver_status in _LIMITS
-        else nlp.GAVE_UP
+        reduction.CONVERGED if status in _OPTIMAL
+        else reduction.DIVERGING if status == _UNBOUNDED
+        else reduction.INFEASIBLE if status in _INFEASIBLE
+        else reduction.LIMITS[0] if reply.solver_status in _LIMITS
+        else reduction.GAVE_UP
     )  # fmt: skip
     multipliers = -model.sign * reply.marginals[: model.m] / factor
-    return nlp.SolverResult(x, code, listener.last_words, reply.iterations, multipliers)
+    return SolverResult(x, code, listener.closing_remark, reply.iterations, multipliers)

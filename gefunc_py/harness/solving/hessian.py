@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse import csr_array, tril
 
 from gefunc_py.autodiff.colouring import colour_classes, colour_columns
-from gefunc_py.harness.entries import entries_of, entry_rows, select
+from gefunc_py.harness.numerics.entries import entries_of, entry_rows, select
 from gefunc_py.layout import Floats, Indices, Mask
 
 _MOST_ENTRIES = 20_000_000

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from gefunc_py.errors import CannotEvaluate, GefuncError
-from gefunc_py.harness.entries import matrix
 from gefunc_py.harness.mock.host import Usage
 from gefunc_py.harness.mock.protocol import is_poison
 from gefunc_py.harness.mock.session import Session
+from gefunc_py.harness.numerics.entries import matrix
 from gefunc_py.harness.solving.monitor import Monitor
 from gefunc_py.layout import Columns, Floats, Indices
 
@@ -38,7 +38,7 @@ class Model:
         self.timings: list[tuple[float, Usage]] = []  # of each run of a solver, and the library's part
         problem, layout = self.problem, self.problem.layout
         self.start, self.lower, self.upper = problem.start.copy(), problem.lower, problem.upper
-        self.m, self.given = problem.pattern.shape
+        self.m, self.given = problem.pattern.shape  # `given` counts the library's columns, and `n` all
         self._added: list[tuple[str, Indices, Indices]] = []
         self.pairs = np.full(self.m, -1)  # the column that each row complements
         for rows in layout.rows if layout else ():
@@ -52,7 +52,7 @@ class Model:
             raise GefuncError("This is a complementarity problem, which has no objective.")
         if not name and layout and layout.objective:
             name, self.sign = layout.objective.variable, -1.0 if layout.objective.maximize else 1.0
-        self.aim, self.objective = name, self._objective_column(name) if name else None
+        self.objective_name, self.objective = name, self._objective_column(name) if name else None
 
         self.n = len(self.start)
         self.pattern = csr_array(problem.pattern, shape=problem.pattern.shape, copy=True)

@@ -42,8 +42,8 @@ class Monitor:
         self.iterations = self._earlier + iteration
         level = float("nan") if objective is None else objective
         self.history.append((self._run, self.iterations, level, infeasibility))
-        aim = "" if objective is None else f", objective {objective:.8g}"
-        watcher.get()(f"Solving: iteration {self.iterations}{aim}, infeasibility {infeasibility:.1e}")
+        shown = "" if objective is None else f", objective {objective:.8g}"
+        watcher.get()(f"Solving: iteration {self.iterations}{shown}, infeasibility {infeasibility:.1e}")
 
     def end_run(self, iterations: int) -> None:
         self.iterations = self._earlier = self._earlier + iterations
@@ -57,7 +57,7 @@ class Monitor:
             self.best, self._rank = x.copy(), rank
 
     @contextmanager
-    def hearing_ctrl_c(self) -> Iterator[None]:
+    def catching_ctrl_c(self) -> Iterator[None]:
         """Turn the first Ctrl-C into a request to stop. The second breaks off at once, as usual."""
         usual = signal.default_int_handler
         if (

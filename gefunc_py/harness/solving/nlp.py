@@ -1,9 +1,4 @@
-"""A model in the form that Ipopt takes, and one run of POUNCE or Ipopt on it.
-
-As GAMS does, this substitutes out the objective variable where one row defines it. Slacks become bounds
-on their rows again. A complementarity problem becomes: minimise Σ (x − lower)·w + (upper − x)·v subject to
-F(x) = w − v and w, v ≥ 0.
-"""
+"""One run of POUNCE or Ipopt, which share an interface."""
 
 from __future__ import annotations
 
@@ -11,8 +6,7 @@ import os
 import re
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from importlib import import_module
 from numbers import Integral, Real
 from typing import Any
@@ -20,28 +14,20 @@ from typing import Any
 import numpy as np
 
 from gefunc_py.errors import CannotEvaluate, GefuncError
-from gefunc_py.harness.solving import differences, hessian
-from gefunc_py.harness.solving.model import Model
+from gefunc_py.harness.solving.reduction import (
+    AT_NOISE,
+    CONVERGED,
+    DIVERGING,
+    INFINITY,
+    Reduction,
+    SolverResult,
+)
 from gefunc_py.harness.solving.stalls import StallDetector
 from gefunc_py.layout import Floats, Indices
-from gefunc_py.progress import log
 
 SOLVERS = {"pounce": ("pounce", "pounce-solver"), "ipopt": ("cyipopt", "cyipopt-wheels")}
-_INFINITY = 1e20
-# How a run ends, in Ipopt's numbers. The limits are on iterations, processor time and wall time.
-CONVERGED, ACCEPTABLE, INFEASIBLE, DIVERGING, FEASIBLE_POINT, GAVE_UP, _INVALID_OPTION = (
-    0,
-    1,
-    2,
-    4,
-    6,
-    -3,
-    -12,
-)
-LIMITS = (-1, -4, -5)
-AT_NOISE = 100  # our own
+_INVALID_OPTION = -12
 _WRONG_TYPE = re.compile(r'Option "(\w+)" is not an? (?:integer|numeric) option')  # in POUNCE's words
-_GROWTH = 1e12  # past this times the start and the bounds, rounding stalls a solver for thousands of steps
 
 
 def solver_module(name: str) -> Any:
@@ -54,117 +40,8 @@ def solver_module(name: str) -> Any:
         raise GefuncError(f"Cannot import {name} ({error}). Run: pip install {SOLVERS[name][1]}") from error
 
 
-@dataclass(frozen=True, eq=False)
-class SolverResult:
-    x: Floats
-    code: int  # Ipopt's
-    words: str
-    iterations: int
-    multipliers: Floats  # of every row: the Lagrangian is sign · objective + multipliers · rows
-
-
-class Reduction:
-    """The choice of the columns and rows that the solver sees."""
-
-    def __init__(self, model: Model) -> None:
-        self.model, pattern, rows = model, model.pattern, model.problem.entry_rows
-        columns = pattern.indices
-        alone = (
-            (np.bincount(columns, minlength=model.n) == 1)[columns]
-            & ~model.nonlinear
-            & (model.constants != 0)
-        )
-        is_slack = np.zeros(model.n, bool)
-        for part in model.problem.layout.columns if model.problem.layout else ():
-            is_slack[part.span] = part.slack_of is not None
-        is_slack &= (model.lower == 0) & (model.upper == np.inf)
-        self.substituted = np.flatnonzero(alone & is_slack[columns])  # entries, at most one in a row
-        self.low, self.high = np.zeros(model.m), np.zeros(model.m)
-        below = model.constants[self.substituted] > 0
-        self.low[rows[self.substituted[below]]] = -np.inf
-        self.high[rows[self.substituted[~below]]] = np.inf
-
-        self.weights = np.zeros(model.m)  # the objective is weights · rows + costs · x
-        self.costs = np.zeros(model.n)
-        if (z := model.objective) is not None:
-            at = np.flatnonzero(alone & (columns == z) & (self.low == self.high)[rows])
-            if len(at) and model.lower[z] == -np.inf and model.upper[z] == np.inf:
-                self.weights[rows[at]] = -model.sign / model.constants[at]
-                self.substituted = np.r_[self.substituted, at]
-            else:
-                self.costs[z] = model.sign
-
-        self.is_free = model.lower < model.upper
-        self.is_free[columns[self.substituted]] = False
-        self.free = np.flatnonzero(self.is_free)
-        moves = np.bincount(rows[self.is_free[columns]], minlength=model.m) > 0
-        paired = model.pairs >= 0
-        self.is_row = np.where(paired, self.is_free[model.pairs], moves & (self.weights == 0))
-        self.rows = np.flatnonzero(self.is_row)
-
-        # Each w and v: its row, its sign there, and the bound that it belongs to.
-        at_low = np.flatnonzero(self.is_row & paired & np.isfinite(model.lower[model.pairs]))
-        at_high = np.flatnonzero(self.is_row & paired & np.isfinite(model.upper[model.pairs]))
-        self.gap_rows = np.r_[at_low, at_high]
-        self.gap_signs = np.r_[np.ones(len(at_low)), -np.ones(len(at_high))]
-        self.gap_bounds = np.r_[model.lower[model.pairs[at_low]], model.upper[model.pairs[at_high]]]
-
-        known = np.abs(np.r_[1, model.start, model.lower, model.upper])
-        self.limit = float(min(_GROWTH * known[np.isfinite(known)].max(), _INFINITY))
-
-    @cached_property
-    def recovery(self) -> hessian.Recovery | None:
-        """How to get the Hessian, or None if the solver is to approximate it."""
-        model, layout = self.model, self.model.problem.layout
-        if model.session.offers_products or not model.nonlinear.any():
-            found = hessian.plan(
-                model.problem.pattern, model.nonlinear, self.is_free, layout and layout.hessian_pattern
-            )
-        elif model.problem.like == "ipopt":
-            return None
-        elif found := differences.plan(model, self.is_free):
-            log.info(
-                "With no second derivatives, each Hessian takes %d differences of the Jacobian.",
-                len(found.seeds),
-            )
-        if found is None:
-            log.info("The Hessian is too dense to recover, so the solver approximates it.")
-        return found
-
-    @cached_property
-    def differenced(self) -> differences.DifferencedHessian:
-        assert self.recovery
-        return differences.DifferencedHessian(self.model, self.recovery)
-
-    @property
-    def is_overdetermined(self) -> bool:
-        return int((self.low == self.high)[self.rows].sum()) > len(self.free) + len(self.gap_rows)
-
-    def base(self, x: Floats) -> Floats:
-        """Return the point with the substituted variables at 0."""
-        x = np.clip(x, self.model.lower, self.model.upper)
-        x[self.model.pattern.indices[self.substituted]] = 0
-        return x
-
-    def completed(self, x: Floats) -> Floats:
-        """Return the point with the substituted variables at the values that their rows give them."""
-        x = self.base(x)
-        values = self.model.values(x)
-        return x if values is None else self.substitute(x, values)[0]
-
-    def substitute(self, base: Floats, values: Floats) -> tuple[Floats, Floats]:
-        """Complete a base point whose values are known, and return it with its own values."""
-        model, at = self.model, self.substituted
-        rows, columns = model.problem.entry_rows[at], model.pattern.indices[at]
-        x, values = base.copy(), values.copy()
-        x[columns] = -values[rows] / model.constants[at]
-        x = np.clip(x, model.lower, model.upper) + 0.0  # no negative zeros
-        values[rows] += model.constants[at] * x[columns]
-        return x, values
-
-
 class _Callbacks:
-    """The solver's variables y are the free columns and then the w and v."""
+    """The functions that the solver calls. Its variables y are the free columns, and then the gaps."""
 
     def __init__(self, reduction: Reduction, start: Floats, has_arrived: Callable[[Floats], bool]) -> None:
         self.has_arrived, self.is_there = has_arrived, False
@@ -232,9 +109,8 @@ class _Callbacks:
 
     def intermediate(self, *state: float, **named: float) -> bool:
         names = "alg_mod", "iter_count", "obj_value", "inf_pr", "inf_du", "mu"
-        is_restoring, iteration, objective, infeasibility, slope, barrier = state[:6] or [
-            named[k] for k in names
-        ]
+        figures = state[:6] or [named[name] for name in names]
+        is_restoring, iteration, objective, infeasibility, slope, barrier = figures
         self.iterations = int(iteration)
         if self.iterate and not self.failure:  # the solver's own figures are scaled
             y, values, entries = self.iterate
@@ -245,16 +121,14 @@ class _Callbacks:
                 found = x, values, entries, objective, max(slope, barrier), infeasibility
                 self.guarded(0, lambda: self.stall.judge(*found))
         self.has_run_away = self.size > self.r.limit and infeasibility < 1e-10 * self.size and objective < 0
-        return not (self.failure or self.has_run_away or self.stall.is_explained or self.is_there)
+        return not (self.failure or self.has_run_away or self.stall.has_stalled or self.is_there)
 
 
 class _ExactCallbacks(_Callbacks):
     def hessianstructure(self) -> tuple[Indices, Indices]:
         recovery = self.r.recovery
         assert recovery
-        rows = np.r_[
-            self.column_at[recovery.rows], self.gaps, 0
-        ]  # the last keeps the structure from being empty
+        rows = np.r_[self.column_at[recovery.rows], self.gaps, 0]  # 0 keeps the structure from being empty
         return rows, np.r_[self.column_at[recovery.columns], self.gap_columns, 0]
 
     def hessian(self, y: Floats, multipliers: Floats, scale: float) -> Floats:
@@ -274,7 +148,7 @@ class _ExactCallbacks(_Callbacks):
                 if self.model.session.offers_products:
                     curvature = recovery(product, given)
                 else:
-                    curvature = self.r.differenced(self.point(y), entry_weights)
+                    curvature = self.r.differenced_hessian(self.point(y), entry_weights)
             except CannotEvaluate:  # the solver's regularisation carries it past this point
                 curvature = np.zeros(len(recovery.rows))
             return np.r_[curvature, scale * self.r.gap_signs, 0]
@@ -310,9 +184,9 @@ def run(
         "cu": r.high[r.rows] + slack,
     }
     if len(gaps) and (values := model.values(callbacks.base)) is not None:
-        gaps = np.maximum(r.gap_signs * values[r.gap_rows], 0)
+        gaps = r.gaps(values)
     y = np.r_[callbacks.base[r.free], gaps]
-    limited = {name: np.clip(bound, -_INFINITY, _INFINITY) for name, bound in bounds.items()}
+    limited = {name: np.clip(bound, -INFINITY, INFINITY) for name, bound in bounds.items()}
     make = partial(solver_module(solver).Problem, n=len(y), m=len(r.rows), problem_obj=callbacks, **limited)
     approximate = {} if r.recovery else {"hessian_approximation": "limited-memory"}
     duals = {} if warm is None else _warm_duals(callbacks, y, warm)
@@ -325,17 +199,17 @@ def run(
     if callbacks.failure:
         raise callbacks.failure
     model.timings.append((time.perf_counter() - began, model.session.loaded.usage() - before))
-    words = details["status_msg"]
-    words = words.decode() if isinstance(words, bytes) else words
+    message = details["status_msg"]
+    message = message.decode() if isinstance(message, bytes) else message
     if details["status"] == _INVALID_OPTION:
-        raise GefuncError(f"The solver refused an option: {words}")
+        raise GefuncError(f"The solver refused an option: {message}")
     x = callbacks.point(y) if np.isfinite(y).all() else start
     code = DIVERGING if callbacks.has_run_away else details["status"]
-    if callbacks.stall.is_explained:
+    if callbacks.stall.has_stalled:
         code = AT_NOISE if callbacks.stall.jitter else CONVERGED
     multipliers = r.weights.copy()
     multipliers[r.rows] += details["mult_g"]
-    return SolverResult(r.completed(x), code, words, callbacks.iterations, multipliers)
+    return SolverResult(r.completed(x), code, message, callbacks.iterations, multipliers)
 
 
 def _solve(

@@ -11,7 +11,7 @@ from gefunc_py.layout import Floats
 
 
 class Recorder:
-    """Make one as the solve begins, and call it at the end."""
+    """Makes the `Solution`. Create it as the solve begins, so that it counts every call of the library."""
 
     def __init__(self, model: Model, solver: str) -> None:
         self.model, self.solver, self.before = model, solver, model.session.loaded.usage()
@@ -21,7 +21,7 @@ class Recorder:
         self, status: Status, x: Floats, message: str, multipliers: Floats | None = None
     ) -> Solution:
         model, monitor, layout = self.model, self.model.monitor, self.model.problem.layout
-        has_objective = model.objective is not None
+        has_objective, verb = model.objective is not None, "minimize" if model.sign > 0 else "maximize"
         if status in SUCCESSES and not has_objective:
             multipliers = np.zeros(model.m)
         everything = list(marginals.listings(model, x, multipliers))
@@ -30,9 +30,7 @@ class Recorder:
         record = SolveRecord(
             model=model.problem.library.stem,
             solver=self.solver,
-            objective=f"{'minimize' if model.sign > 0 else 'maximize'} {model.aim}"
-            if has_objective
-            else None,
+            objective=f"{verb} {model.objective_name}" if has_objective else None,
             listings=listings,
             slacks=[each for each in everything if each.kind == "slack"],
             first_jacobian=None if self.first_entries is None else model.jacobian(self.first_entries),

@@ -53,7 +53,7 @@ class Listing:
 
     @cached_property
     def tidy(self) -> Floats:
-        """The numbers for people to read: a level within a hair of a bound that binds is that bound."""
+        """The numbers for people to read: a level within 1e-8 of a bound that binds is that bound."""
         numbers = self.numbers.copy()
         for bound in self.numbers.T[2:]:
             is_on = self.binding & np.isclose(numbers[:, 0], bound, 0, 1e-8)

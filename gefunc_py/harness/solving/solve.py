@@ -13,8 +13,18 @@ from gefunc_py.harness.mock.session import Session
 from gefunc_py.harness.solving import conopt, newton, nlp
 from gefunc_py.harness.solving.model import Model
 from gefunc_py.harness.solving.monitor import Monitor, Stopped
-from gefunc_py.harness.solving.nlp import ACCEPTABLE, AT_NOISE, CONVERGED, FEASIBLE_POINT, INFEASIBLE, LIMITS
 from gefunc_py.harness.solving.recording import Recorder
+from gefunc_py.harness.solving.reduction import (
+    ACCEPTABLE,
+    AT_NOISE,
+    CONVERGED,
+    DIVERGING,
+    FEASIBLE_POINT,
+    INFEASIBLE,
+    LIMITS,
+    Reduction,
+    SolverResult,
+)
 from gefunc_py.harness.solving.solution import Solution, Status
 from gefunc_py.layout import Floats
 from gefunc_py.progress import log, step
@@ -63,15 +73,17 @@ def _perturbed(model: Model, x: Floats, distance: float) -> Floats:
 
 
 class _SolveStrategy:
+    """Decides which runs of the solver to make, and what their results amount to."""
+
     def __init__(self, model: Model, solver: str, options: Mapping[str, Any]) -> None:
         self.model, self.solver, self.options = model, solver, options
-        self.reduction = nlp.Reduction(model)
+        self.reduction = Reduction(model)
         self.monitor, self.solution = model.monitor, Recorder(model, solver)
 
     def can_evaluate(self, x: Floats) -> bool:
         return self.model.evaluate(self.reduction.base(x)) is not None
 
-    def is_done(self, outcome: nlp.SolverResult) -> bool:
+    def is_done(self, outcome: SolverResult) -> bool:
         converged = self.model.objective is None or outcome.code in _OPTIMA
         return converged and self.model.relative_violation(outcome.x) <= 1
 
@@ -81,7 +93,7 @@ class _SolveStrategy:
         options: Mapping[str, Any],
         pushes: tuple[float, ...] = (1e-2, 1e-5, 1e-10),
         **extras: Any,
-    ) -> nlp.SolverResult | None:
+    ) -> SolverResult | None:
         """Solve once. Return None if the library has no values at this start, even inside the bounds.
 
         `options` are Ipopt's, and `extras` go to `nlp.run`.
@@ -105,12 +117,12 @@ class _SolveStrategy:
             outcome = self.refined(outcome, outcome.x)
         return outcome if self.is_done(outcome) else self.refined(outcome, self.reduction.completed(start))
 
-    def hit_a_limit(self, outcome: nlp.SolverResult) -> bool:
+    def hit_a_limit(self, outcome: SolverResult) -> bool:
         return outcome.code in LIMITS and any(
             name.lower().startswith(("max_", "lim_")) for name in self.options
         )
 
-    def refined(self, outcome: nlp.SolverResult, start: Floats) -> nlp.SolverResult:
+    def refined(self, outcome: SolverResult, start: Floats) -> SolverResult:
         before = self.model.relative_violation(outcome.x)
         x, iterations = newton.refine(self.model, start, 100)
         self.monitor.end_run(iterations)
@@ -126,13 +138,12 @@ class _SolveStrategy:
             return self.search(start, warm)
         except Stopped as reason:
             x = start if self.monitor.best is None else self.monitor.best
+            which = "No point so far is feasible, and this is the nearest."
             if model.relative_violation(x) <= 1:
-                return self.solution("stopped", x, f"{reason} This is the best feasible point so far.")
-            return self.solution(
-                "stopped", x, f"{reason} No point so far is feasible, and this is the nearest."
-            )
+                which = "This is the best feasible point so far."
+            return self.solution("stopped", x, f"{reason} {which}")
 
-    def warm_attempt(self, start: Floats, multipliers: Floats) -> nlp.SolverResult | None:
+    def warm_attempt(self, start: Floats, multipliers: Floats) -> SolverResult | None:
         """Solve from an earlier solution and its multipliers. Return None unless that succeeds."""
         if self.model.objective is None or not self.can_evaluate(start):
             return None
@@ -146,7 +157,7 @@ class _SolveStrategy:
                 return self.solution(
                     "cannot_evaluate", start, f"Every variable is fixed. {model.last_refusal}"
                 )
-            return self.verdict(nlp.SolverResult(start, CONVERGED, "", 0, self.reduction.weights))
+            return self.verdict(SolverResult(start, CONVERGED, "", 0, self.reduction.weights))
         start_works, refusal = self.can_evaluate(start), model.last_refusal
         continued = None if warm is None else self.warm_attempt(start, warm)
         outcome = continued or self.attempt(start, {})
@@ -183,10 +194,11 @@ class _SolveStrategy:
             outcome = better
         return self.verdict(outcome)
 
-    def may_be_no_optimum(self, outcome: nlp.SolverResult, start: Floats, is_warm: bool) -> bool:
-        """A large model is in doubt only where a variable never moved, as on a line of symmetry.
+    def may_be_no_optimum(self, outcome: SolverResult, start: Floats, is_warm: bool) -> bool:
+        """Tell whether to test a solution by solving again from beside it.
 
-        After a warm start many variables rightly stay, so only those at 0 count, unless none has moved.
+        A large model is in doubt only where a variable never moved, as on a line of symmetry. After a warm
+        start many variables rightly stay, so only those at 0 count, unless none has moved.
         """
         model = self.model
         if model.objective is None or self.is_unbounded(outcome) or not self.is_done(outcome):
@@ -208,7 +220,7 @@ class _SolveStrategy:
         others = (rows == rows[own[0]]) & self.reduction.is_free[columns] & (columns != model.objective)
         return float(np.abs(entries[others] / entries[own[0]]).max(initial=0))
 
-    def escape(self, outcome: nlp.SolverResult, side: int) -> nlp.SolverResult | None:
+    def escape(self, outcome: SolverResult, side: int) -> SolverResult | None:
         """Solve again from just beside a point, and return the outcome if it is elsewhere and better.
 
         The solver stops wherever the slope is small: at a saddle or a maximum too, and anywhere on an
@@ -223,7 +235,7 @@ class _SolveStrategy:
         slope = self.slope(found[1])
         scale = max(1.0, _NUDGE / slope) if slope > 1e-30 else 1.0
 
-        def is_back(point: Floats) -> bool:  # which saves the last iterations where they are dear
+        def is_back(point: Floats) -> bool:  # which saves the last iterations where they are slow
             return not model.session.offers_products and bool((np.abs(point - x) <= nudge / 20)[free].all())
 
         again = self.attempt(
@@ -233,7 +245,7 @@ class _SolveStrategy:
             return None
         size = abs(x[model.objective]) + 1 / scale
 
-        def gain(other: nlp.SolverResult) -> float:
+        def gain(other: SolverResult) -> float:
             return float(model.sign * (x - other.x)[model.objective] / size)
 
         if not gain(again) > 1e-6:
@@ -246,49 +258,46 @@ class _SolveStrategy:
         again = self.refined(again, again.x)  # a much better feasible point speaks against the first, too
         return again if model.relative_violation(again.x) <= 1 and gain(again) > 0.1 else None
 
-    def is_unbounded(self, outcome: nlp.SolverResult) -> bool:
+    def is_unbounded(self, outcome: SolverResult) -> bool:
         model = self.model
         if model.objective is None:
             return False
-        return outcome.code == nlp.DIVERGING or model.sign * outcome.x[model.objective] < -1e19
+        return outcome.code == DIVERGING or model.sign * outcome.x[model.objective] < -1e19
 
-    def is_better(self, new: nlp.SolverResult, old: nlp.SolverResult) -> bool:
+    def is_better(self, new: SolverResult, old: SolverResult) -> bool:
         model = self.model
         now, before = model.relative_violation(new.x), model.relative_violation(old.x)
         if model.objective is not None and max(now, before) <= 1 and not self.is_done(new):
             return bool(model.sign * (new.x - old.x)[model.objective] < 0)
         return self.is_done(new) or now < 0.5 * before
 
-    def verdict(self, outcome: nlp.SolverResult) -> Solution:
+    def verdict(self, outcome: SolverResult) -> Solution:
         model, x = self.model, outcome.x
         if self.is_unbounded(outcome):
-            return self.solution(
-                "unbounded",
-                x,
-                f"The variables grow past {self.reduction.limit:.0e}. Add bounds, or scale them.",
-            )
+            message = f"The variables grow past {self.reduction.limit:.0e}. Add bounds, or scale them."
+            return self.solution("unbounded", x, message)
         if self.is_done(outcome):
             plain: Status = "solved" if model.is_complementarity else "feasible"
             loose = outcome.code == ACCEPTABLE and model.objective is not None
-            words = "The solver reached its looser tolerance, 1e-6." if loose else ""
+            message = "The solver reached its looser tolerance, 1e-6." if loose else ""
             if outcome.code == AT_NOISE:
-                words = "The solve stopped at the accuracy that the noise in the library's results allows."
+                message = "The solve stopped at the accuracy that the noise in the library's results allows."
             return self.solution(
-                plain if model.objective is None else "optimal", x, words, outcome.multipliers
+                plain if model.objective is None else "optimal", x, message, outcome.multipliers
             )
         off, allowed = model.violations(x)
         worst = int((off / allowed).argmax())
         violated = off[worst] > allowed[worst]
-        words = f"{model.problem.row_name(worst)} is violated by {off[worst]:.3g}. " if violated else ""
+        message = f"{model.problem.row_name(worst)} is violated by {off[worst]:.3g}. " if violated else ""
         settled = outcome.code in (CONVERGED, ACCEPTABLE, INFEASIBLE) or self.reduction.is_overdetermined
         if violated and settled and not self.hit_a_limit(outcome):
             moves = len(self.reduction.free)
-            words += "Another start may reach a solution." if moves else "Every variable is fixed."
-            return self.solution("infeasible", x, words)
-        words += f"The solver says: {outcome.words}"
+            message += "Another start may reach a solution." if moves else "Every variable is fixed."
+            return self.solution("infeasible", x, message)
+        message += f"The solver says: {outcome.message}"
         if model.refusals:
-            words += f"\nThe library refused {model.refusals} points. The last time: {model.last_refusal}"
-        return self.solution("stopped", x, words)
+            message += f"\nThe library refused {model.refusals} points. The last time: {model.last_refusal}"
+        return self.solution("stopped", x, message)
 
 
 def solve(
@@ -308,6 +317,6 @@ def solve(
     """
     library_path() if solver == "conopt" else nlp.solver_module(solver)
     monitor, n = Monitor(time_limit), session.problem.pattern.shape[1]
-    with step("Solving"), np.errstate(all="ignore"), monitor.hearing_ctrl_c():
+    with step("Solving"), np.errstate(all="ignore"), monitor.catching_ctrl_c():
         model = Model(session, minimize, maximize, lambda x: watch(x[:n]), monitor)
         return _SolveStrategy(model, solver, options or {}).run(warm)

@@ -11,13 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gefunc_py.errors import CannotEvaluate
-from gefunc_py.harness.solving.differences import inward_steps
+from gefunc_py.harness.numerics.moves import spread
+from gefunc_py.harness.solving.differenced import inward_steps
 from gefunc_py.harness.solving.model import Model
 from gefunc_py.layout import Floats, Mask
 
 _SPACING, _POINTS = 1.3e-6, 6  # of the line along which the noise is measured
 _LARGEST_SLOPE = 100  # Ipopt scales a model down to this
-# Errors of optimality: one that needs no excuse, the most that a long stall excuses, and that noise does.
+# The optimality error that is accepted: after any stall, after a long one, and with the worst noise.
 _CLOSE_ENOUGH, _LONG_STALL, _ROUGHEST = 1e-7, 1e-4, 1e-2
 
 
@@ -28,9 +29,12 @@ class Jitter:
 
 
 def _jitter(model: Model, x: Floats, free: Mask) -> Jitter | None:
-    """Measure the noise by fourth differences along a line too short for a smooth function to bend."""
+    """Measure the noise by fourth differences along a line too short for a smooth function to bend.
+
+    Unlike `checking/noise.py`, this has few sweeps to spend, and needs the noise of the derivatives too.
+    """
     n = model.given
-    move = free[:n] * inward_steps(model, x, _SPACING) * np.random.default_rng(0).uniform(0.5, 1, n)
+    move = free[:n] * inward_steps(model, x, _SPACING) * spread(n, 0)
     try:
         sweeps = [model.session.derivatives(x[:n] + k * move) for k in range(1, _POINTS + 1)]
     except CannotEvaluate:
@@ -50,12 +54,12 @@ def _jitter(model: Model, x: Floats, free: Mask) -> Jitter | None:
 
 
 class StallDetector:
-    """Follows one run of the solver. `is_explained` turns true at a feasible point that noise holds it to."""
+    """Follows one run of the solver. `has_stalled` turns true when noise holds it at a feasible point."""
 
     def __init__(self, model: Model, free: Mask) -> None:
         self.model, self.free = model, free
         self.jitter: Jitter | None = None
-        self.is_explained = False
+        self.has_stalled = False
         self._history: list[tuple[float, float]] = []
         self._stalls = self._next_measurement = 0
 
@@ -72,15 +76,13 @@ class StallDetector:
         if errors[-1] < 0.3 * errors[:-1].min():
             return
         self._stalls += 1
-        if error > _CLOSE_ENOUGH or model.session.offers_products:  # otherwise the dear sweeps are spared
+        if error > _CLOSE_ENOUGH or model.session.offers_products:  # or else save the slow sweeps
             if len(self._history) >= self._next_measurement:
-                self.jitter, self._next_measurement = (
-                    _jitter(model, x, self.free),
-                    2 * len(self._history) + 10,
-                )
+                self.jitter = _jitter(model, x, self.free)
+                self._next_measurement = 2 * len(self._history) + 10
             patience = min(_CLOSE_ENOUGH * 3.0 ** min(self._stalls - 1, 20), _LONG_STALL)
             if not self.jitter or error > max(_LARGEST_SLOPE * self.jitter.accuracy, patience):
                 return
             model.noise = self.jitter.values
         off, allowed = model.violations_of(x, values, entries)
-        self.is_explained = bool((off <= allowed).all())
+        self.has_stalled = bool((off <= allowed).all())

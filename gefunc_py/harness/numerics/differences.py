@@ -1,7 +1,7 @@
 """Finite differences that decide whether a derivative is right, for many functions g(t) at once.
 
-Builds and `gefunc check` both decide here. A black box takes differences of its own, so that it is not its
-own judge.
+Builds and `gefunc check` both decide here. The differences that compute derivatives, for a black box and in
+`solving/differenced.py`, are separate code, so that nothing is its own judge.
 
 `confirms` clears most derivatives with one difference, and `measure` decides on the rest. No one step suits
 every function, so it samples g on a ladder of steps, on both sides of t = 0. Each step and each order of
@@ -46,7 +46,7 @@ def ladder(x: ArrayLike = (), move: ArrayLike = ()) -> Floats:
     return 0.25 / RATIO ** np.arange(min(int(count) + 1, _MOST_STEPS))
 
 
-def grain(values: Floats) -> Floats:
+def granularity(values: Floats) -> Floats:
     """Return the largest power of 2 that divides each value. After cancellation, it shows the rounding."""
     fraction, exponent = np.frexp(np.nan_to_num(values))
     digits = np.abs(np.ldexp(fraction, 53)).astype(np.int64)
@@ -55,7 +55,7 @@ def grain(values: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """A derivative that is neither right nor wrong could not be judged."""
+    """The result of `measure`. A derivative that is neither right nor wrong could not be judged."""
 
     right: Mask
     wrong: Mask
@@ -113,7 +113,7 @@ def _quotient_noise(steps: Floats, centre: Floats, side: Floats, noise: Floats, 
     rough = np.fmin(np.median(np.nan_to_num(bends), axis=0), 1e-9 * scale)
     stair = np.where(change > 0, change, np.inf).min(axis=0)
     stair = np.where(np.isinf(stair), EPS * np.fmax(scale, 1), stair) * (change == 0).any(axis=0)
-    known = np.fmax(np.fmax(noise, stair), np.nan_to_num(grain(change).min(axis=0), posinf=0) / 2)
+    known = np.fmax(np.fmax(noise, stair), np.nan_to_num(granularity(change).min(axis=0), posinf=0) / 2)
     return (np.array([known, np.fmax(known, rough)])[:, None] + EPS * np.abs(side)) / steps
 
 

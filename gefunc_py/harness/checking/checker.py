@@ -1,4 +1,4 @@
-"""The parts of a check run in this order, since each needs the last: a stale cache spoils differences."""
+"""Runs the stages of a check in order. Each needs the last: a stale cache, for one, spoils differences."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from gefunc_py.harness.checking import (
     noise,
     points,
     products,
-    start_report,
+    start,
 )
 from gefunc_py.harness.checking.jacobian import JacobianComparison, column_groups
 from gefunc_py.harness.checking.notes import ReportBuilder
@@ -36,8 +36,8 @@ _TRUSTING = (
 _FAR_TERMS = 10_000
 
 
-class Examination:
-    """Call `at_start`, then `at` for any further points, then `finish`. Always call `close`."""
+class Checker:
+    """One check of a library. Call `at_start`, `at` for any further points, `finish`, and always `close`."""
 
     start: Sample
     base: Sample  # at an ordinary point beside the start
@@ -57,8 +57,8 @@ class Examination:
     def labels(self) -> Indices:
         return column_groups(self.probe)
 
-    def _part(self, what: str, work: Callable[[], object], cause: str = "", fault: bool = True) -> bool:
-        """Run one part. After a crash, the next begins in a new process."""
+    def _stage(self, what: str, work: Callable[[], object], cause: str = "", fault: bool = True) -> bool:
+        """Run one stage. After a crash, the next begins in a new process."""
         probe = self.probe
         if self.has_ended:
             self.notes.unjudged.append(f"{what.capitalize()}: the check could not go on.")
@@ -70,7 +70,7 @@ class Examination:
                     lifecycle.check_exports(probe)
                 if not probe.is_initialised:
                     probe.initialise()
-                    if probe.declared_constants and self.problem.like == "conopt":
+                    if probe.has_constants:
                         self.mode_4 = constants.ask(probe)
                 work()
             return True
@@ -80,24 +80,24 @@ class Examination:
             self.has_ended = fault and error.kind == "hang"
         except CannotGoOn:
             pass
-        probe.abandon()
+        probe.kill()
         if fault:
             self.notes.unjudged.append(f"{what.capitalize()}: cut short by a fault.")
         return False
 
     def _first_points(self) -> None:
         probe = self.probe
-        self.start = start = probe.sample(self.problem.start, dodrv=True, reach="sure", inspect=True)
-        beside = points.beside(probe, start)
+        self.start = first = probe.sample(self.problem.start, dodrv=True, reach="sure", inspect=True)
+        beside = points.beside(probe, first)
         self.base = history.settled(probe, beside.x)
         self.base.strays[:] = beside.strays
-        refused = start.raw.codes == 1
+        refused = first.raw.codes == 1
         never = refused & np.isnan(self.base.values)
         if refused.any():
             text = f"The library returns 1 for {probe.some_rows(refused)} at the start."
-            text += quoted(start.raw.messages, 3)
+            text += quoted(first.raw.messages, 3)
             cause = "A solver cannot begin there. Give a start (--start) at which every row has derivatives."
-            probe.note("cannot_evaluate", text, cause, bool(never.all()), row=refused.argmax(), x=start.x)
+            probe.note("cannot_evaluate", text, cause, bool(never.all()), row=refused.argmax(), x=first.x)
         if never.any():
             self.notes.unjudged.append(
                 f"Anything about {probe.some_rows(never)}: no value at or beside the start."
@@ -108,8 +108,7 @@ class Examination:
 
     def _history(self) -> None:
         probe, base = self.probe, self.base
-        start = self.start.x
-        other = points.far(self.problem, base.x, True) if np.array_equal(start, base.x) else start
+        other = self.start.x if (self.start.x != base.x).any() else points.far(self.problem, base.x, True)
         history.check_repeats(probe, base)
         history.check_orders(probe, base, other)
         history.check_single_moves(probe, base, other)
@@ -153,32 +152,32 @@ class Examination:
         return found, derivatives.report(self.probe, found, self.constant)
 
     def _products(self) -> None:
-        if self.probe.offers_products and self.problem.like == "conopt":
+        if self.probe.has_products:
             products.check(self.probe, self.base, self.start.x, ~self.faulty)
 
     def at_start(self) -> None:
         probe, ours = self.probe, self.problem.layout is not None
-        if not self._part("the first calls", self._first_points):
+        if not self._stage("the first calls", self._first_points):
             self.notes.unjudged[-1] = "Everything else: the library does not get through its first calls."
             self.has_ended = True
             return
-        self._part("caches", self._history)
-        self._part("a newly loaded copy", lambda: lifecycle.check_reloaded(probe, self.base, self.start))
-        self._part("noise", lambda: noise.check(probe, self.base))
-        self._part("distant points", self._far_points)
-        self._part("constant derivatives", self._constants)
+        self._stage("caches", self._history)
+        self._stage("a newly loaded copy", lambda: lifecycle.check_reloaded(probe, self.base, self.start))
+        self._stage("noise", lambda: noise.check(probe, self.base))
+        self._stage("distant points", self._far_points)
+        self._stage("constant derivatives", self._constants)
         if self.settings.debug_every:
-            self._part("dependence", lambda: dependence.check(probe, self.base))
-            self._part("derivatives", self._derivatives)
-            self._part("second derivatives", self._products)
+            self._stage("dependence", lambda: dependence.check(probe, self.base))
+            self._stage("derivatives", self._derivatives)
+            self._stage("second derivatives", self._products)
             if not self.notes.faults:
-                self._part("the start as a special point", lambda: start_report.check(probe, self.base))
+                self._stage("the start as a special point", lambda: start.check(probe, self.base))
             if not ours and self.problem.pattern.nnz <= _FAR_TERMS and not self.notes.faults:
                 # Another branch of hand-written code may be wrong.
-                self._part("derivatives at distant points", lambda: self._compare(*self.far))
+                self._stage("derivatives at distant points", lambda: self._compare(*self.far))
         else:
             self.notes.unjudged.append("Dependence and derivatives: the debugger is off (--debug-every 0).")
-        self._part("a second solve", lambda: lifecycle.check_second_solve(probe, self.base))
+        self._stage("a second solve", lambda: lifecycle.check_second_solve(probe, self.base))
 
     def at(self, x: Floats) -> None:
         """Check a point that a solver has reached."""
@@ -190,27 +189,27 @@ class Examination:
             self._compare(sample)
 
         self.points += 1
-        self._part(f"point {self.points} of the solve", work)
+        self._stage(f"point {self.points} of the solve", work)
 
     def finish(self) -> None:
         probe = self.probe
         if self.points:
             self.notes.checked.append(f"The derivatives at {self.points} points of a solve.")
         if not self.has_ended:
-            self._part("null arrays in modes 1 and 2", lambda: lifecycle.check_null_arrays(probe), _NULL)
-            self._part("the end of the process", lambda: lifecycle.finish(probe))
-            probe.abandon()
+            self._stage("null arrays in modes 1 and 2", lambda: lifecycle.check_null_arrays(probe), _NULL)
+            self._stage("the end of the process", lambda: lifecycle.finish(probe))
+            probe.kill()
         if not self.has_ended and self.problem.layout is None and not self.notes.faults:
-            self._part("a host with no callback", self._without_callback, fault=False)
+            self._stage("a host with no callback", self._without_callback, fault=False)
 
     def _without_callback(self) -> None:
         try:
-            lifecycle.check_spare_host(self.probe, callback=False)
+            lifecycle.check_short_icntr(self.probe, callback=False)
         except HostDied:
-            self.probe.abandon()
-            with_callback = partial(lifecycle.check_spare_host, self.probe, callback=True)
-            if self._part("a host with a short icntr", with_callback, _SHORT, fault=False):
+            self.probe.kill()
+            with_callback = partial(lifecycle.check_short_icntr, self.probe, callback=True)
+            if self._stage("a host with a short icntr", with_callback, _SHORT, fault=False):
                 self.notes.unjudged.append(_TRUSTING)
 
     def close(self) -> None:
-        self.probe.abandon()
+        self.probe.kill()

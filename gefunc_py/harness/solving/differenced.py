@@ -1,6 +1,6 @@
 """Second derivatives for a library with no mode 5, from differences of its Jacobian.
 
-A sweep is dear for such a library, which mostly calls a black box. So the Hessian's pattern is found by
+A sweep is slow for such a library, which mostly calls a black box. So the Hessian's pattern is found by
 sampling when that saves sweeps. A missed entry slows the solver, but has no say in what counts as a solution.
 """
 
@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from gefunc_py.errors import CannotEvaluate
+from gefunc_py.harness.numerics.moves import magnitudes, spread
 from gefunc_py.harness.solving import hessian
 from gefunc_py.harness.solving.model import Model
 from gefunc_py.layout import Floats, Indices, Mask
@@ -21,8 +22,8 @@ _STEPS_UNTIL_STALE = 10
 
 def inward_steps(model: Model, x: Floats, relative: float) -> Floats:
     """Return a step for each of the library's columns, towards the farther bound."""
-    usual = np.where(model.start == 0, 1, np.minimum(np.abs(model.start), 1))
-    size = np.minimum(np.maximum(np.abs(x), np.maximum(usual, 1e-3)), model.upper - model.lower)
+    usual = np.clip(magnitudes(model.start), 1e-3, 1)
+    size = np.minimum(np.maximum(np.abs(x), usual), model.upper - model.lower)
     return (relative * np.where(x - model.lower > model.upper - x, -size, size))[: model.given]
 
 
@@ -34,7 +35,7 @@ def _entries(model: Model, x: Floats, move: Floats, columns: Indices) -> Floats:
 
 
 class DifferencedHessian:
-    """The differences of each row are kept, and serve with new multipliers until x has moved."""
+    """Differences the Jacobian. The differences serve again with new multipliers, until x has moved."""
 
     def __init__(self, model: Model, recovery: hessian.Recovery) -> None:
         self.model, self.recovery = model, recovery
@@ -47,10 +48,8 @@ class DifferencedHessian:
         if (np.abs(x[: model.given] - self.x) > _STEPS_UNTIL_STALE * np.abs(self.steps)).any():
             if (found := model.evaluate(x)) is None:
                 raise CannotEvaluate
-            steps, room = (
-                inward_steps(model, x, _STEP),
-                np.minimum(x - model.lower, model.upper - x)[: model.given],
-            )
+            steps = inward_steps(model, x, _STEP)
+            room = np.minimum(x - model.lower, model.upper - x)[: model.given]
             steps *= np.fmin(np.maximum(0.03 * room / np.abs(steps), 1e-3), 1)  # a bound often marks a pole
             self.changes = [_entries(model, x, steps, seed) - found[1] for seed in self.recovery.seeds]
             self.x, self.steps = x[: model.given], steps
@@ -61,17 +60,16 @@ class DifferencedHessian:
 def _sampled_pattern(model: Model, by_rows: hessian.Recovery, free: Mask) -> csr_array | None:
     """See which derivatives each variable moves, at a point that is off any symmetry of the start."""
     x, n = model.start.copy(), model.given
-    x[:n] += free[:n] * inward_steps(model, x, 0.01) * np.random.default_rng(0).uniform(0.5, 1, n)
+    x[:n] += free[:n] * inward_steps(model, x, 0.01) * spread(n, 0)
     if (found := model.evaluate(x)) is None:
         return None
     steps, base = inward_steps(model, x, 0.01), found[1]
+
+    def changes(seed: Indices) -> Floats:
+        return (abs(_entries(model, x, steps, seed) - base) > 1e-7 * abs(base)).astype(float)
+
     try:
-        moves = (
-            by_rows(
-                lambda seed: (abs(_entries(model, x, steps, seed) - base) > 1e-7 * abs(base)).astype(float), n
-            )
-            > 0
-        )
+        moves = by_rows(changes, n) > 0
     except CannotEvaluate:
         return None
     lower = csr_array((np.ones(moves.sum(), bool), (by_rows.rows[moves], by_rows.columns[moves])), (n, n))

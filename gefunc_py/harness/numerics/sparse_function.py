@@ -1,4 +1,4 @@
-"""A library's rows are treated here as one sparse function of a vector, with a start and bounds."""
+"""A library's rows as one sparse function of a vector, with a start and bounds."""
 
 from __future__ import annotations
 
@@ -9,12 +9,13 @@ from typing import Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from gefunc_py.harness.entries import times
+from gefunc_py.harness.numerics.entries import times
+from gefunc_py.harness.numerics.moves import magnitudes
 from gefunc_py.layout import Floats, Indices
 
 
 class Evaluator(Protocol):
-    """A row that the library cannot evaluate is NaN. Entries are in the pattern's order."""
+    """Calls a library. A row that it cannot evaluate is NaN. Entries are in the pattern's order."""
 
     def values(self, x: Floats) -> Floats: ...
 
@@ -37,7 +38,7 @@ class SparseFunction:
     @cached_property
     def scale(self) -> Floats:
         """Each variable's magnitude, or the room between its bounds if that is less."""
-        return np.minimum(np.where(self.start == 0, 1, abs(self.start)), self.upper - self.lower)
+        return np.minimum(magnitudes(self.start), self.upper - self.lower)
 
     def direction(self, random: np.random.Generator) -> Floats:
         """Draw a direction in which no variable moves little, so that every entry of a row counts."""
