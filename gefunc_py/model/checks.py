@@ -16,9 +16,9 @@ from gefunc_py.limits import MAX_ELEMENTS
 from gefunc_py.model.names import label_problem
 from gefunc_py.model.origin import caller
 from gefunc_py.progress import log
-from gefunc_py.readers.frames import ObjectReader, by_label, is_pandas
-from gefunc_py.readers.records import dense
-from gefunc_py.readers.text import closest
+from gefunc_py.readers.formats.objects import ObjectReader, by_label, is_pandas
+from gefunc_py.readers.labels import closest
+from gefunc_py.readers.placement import dense
 
 MAX_DIMENSIONS = 20  # GAMS's own limit
 

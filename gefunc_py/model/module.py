@@ -21,7 +21,7 @@ from gefunc_py.model.registry import Registry
 from gefunc_py.model.source import column, open_source
 from gefunc_py.model.spec import PATHS, DeclaredFunction, Equation, Hooks, Spec
 from gefunc_py.progress import log
-from gefunc_py.readers.symbols import SourceSymbol
+from gefunc_py.readers.records import SourceSymbol
 
 F = TypeVar("F", bound=Callable[..., Any])
 Domain = Set | int | tuple[Set | int, ...]

@@ -16,8 +16,9 @@ from gefunc_py.model.checks import refuse
 from gefunc_py.model.origin import caller
 from gefunc_py.model.registry import Registry
 from gefunc_py.progress import log
-from gefunc_py.readers.records import UNKNOWN
-from gefunc_py.readers.symbols import SourceSymbol, SourceSymbols, dense, read_symbols
+from gefunc_py.readers.placement import dense
+from gefunc_py.readers.records import UNKNOWN, SourceSymbol
+from gefunc_py.readers.symbols import SourceSymbols, read_symbols
 
 _replacement: ContextVar[SourceSymbols | None] = ContextVar("replacement", default=None)
 

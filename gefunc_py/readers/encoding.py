@@ -25,9 +25,10 @@ CODE_PAGES = (
 )
 MAX_BYTES = 500_000_000
 _SAMPLE = 200
+ZIP_MARK, COMPOUND_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or an archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    ZIP_MARK: "a workbook or an archive",
+    COMPOUND_MARK: "an Excel workbook",
     b"\x1f\x8b": "compressed",
 }
 GDX_MARK = b"{\x07GAMSGDX"  # within the first bytes
@@ -81,7 +82,7 @@ def as_text(raw: bytes, path: str | os.PathLike[str], expected: Iterable[str] = 
 
 
 def _unmarked_wide(raw: bytes) -> str | None:
-    """Digits and separators in UTF-16 have a zero byte, always on the same side."""
+    """Recognise UTF-16 with no mark: its digits and separators have a zero byte, always on one side."""
     even, odd = raw[0:4096:2].count(0), raw[1:4096:2].count(0)
     if 8 * max(even, odd) <= len(raw[:4096]):
         return None

@@ -1,17 +1,17 @@
-"""Matches the labels in a user's data with those of a set."""
+"""Matches the labels in a user's data with those of a set, and suggests what a misspelt word may be."""
 
 from __future__ import annotations
 
 import datetime
+import difflib
 import re
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from gefunc_py.layout import Indices, Set, positions_by_label
-from gefunc_py.readers.text import closest
+from gefunc_py.readers.grammar import folded
 
 _PADDED = re.compile(r"(-?\d+)(?:[.,]0+|(\.\d*[1-9])0+)", re.ASCII)
 _MOST_COMPARED = 10_000  # for a suggestion
@@ -29,12 +29,8 @@ def as_label(value: object) -> str:
     return str(value).removesuffix(".0")
 
 
-def folded(text: str) -> str:
-    """Return what all spellings of a name or label share, whatever their case and their form of accents."""
-    return text.lower() if text.isascii() else unicodedata.normalize("NFC", text).lower().replace("\xa0", " ")
-
-
 def _loose(label: str) -> str:
+    """Return a label's key without the zeros that a spreadsheet adds, as in `2025.0`."""
     padded = _PADDED.fullmatch(label) if label[-1:] == "0" else None
     return padded[1] + (padded[2] or "") if padded else folded(label)
 
@@ -66,6 +62,12 @@ def positions(axis: Set, column: Sequence[str], exact: bool = False) -> Indices:
     return np.fromiter(map(found.__getitem__, column), np.int64, len(column))
 
 
+def closest(word: str, known: Iterable[str], key: Callable[[str], str] = str.lower) -> str | None:
+    """Return the known word that `word` is likely to be a misspelling of. Words are compared by `key`."""
+    by_key = {key(each): each for each in known}
+    return next((by_key[close] for close in difflib.get_close_matches(key(word), by_key, n=1)), None)
+
+
 def nearest(word: str, known: Sequence[str]) -> str | None:
     return closest(word, known, folded) if len(known) <= _MOST_COMPARED else None
 
@@ -75,3 +77,9 @@ def hint(word: str, known: Sequence[str], listing: str) -> str:
     if close := nearest(word, known):
         return f" Did you mean {close!r}?"
     return f" {listing} {', '.join(known[:8]) or 'none'}{', ...' if len(known) > 8 else '.'}"
+
+
+def name_hint(word: object, names: list[str]) -> str:
+    """Return a sentence that suggests one of the columns' names, or a variable's, or else lists the first."""
+    close = closest(str(word), {*names, *(each.partition("(")[0] for each in names)}, str)
+    return f" Did you mean {close}?" if close else f" The first are {', '.join(names[:5])}."

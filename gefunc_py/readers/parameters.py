@@ -10,9 +10,9 @@ import numpy as np
 
 from gefunc_py.errors import GefuncError
 from gefunc_py.layout import Layout, Parameter
-from gefunc_py.readers.plain import PlainReader
-from gefunc_py.readers.records import place
+from gefunc_py.readers.placement import place
 from gefunc_py.readers.sources import Opened, open_source, read_records
+from gefunc_py.readers.tables.plain import read_plain
 from gefunc_py.readers.vocabulary import Vocabulary, names_in
 
 _DIRECTIVE = re.compile(r"\*\s*gefunc (fingerprint \w+|begin|end)", re.IGNORECASE)
@@ -23,7 +23,7 @@ def read_data(data: Any, layout: Layout) -> bytes:
     vocabulary = Vocabulary(layout.parameters, "value", names_in(layout))
     opened = open_source(data, vocabulary, "The data")
     lines = _fingerprints(opened)
-    found = read_records(opened, vocabulary, lambda table: PlainReader(table, vocabulary).read())
+    found = read_records(opened, vocabulary, read_plain)
     for parameter in layout.parameters:
         parts = [records for records in found if records.name.lower() == parameter.name.lower()]
         elements, values = place(parts, parameter, "value", repeat=opened.objects is not None)

@@ -1,4 +1,4 @@
-"""The one reader behind `--data`, `--start`, `--lower` and `--upper`: any form in, records out."""
+"""Opens a source of any form and returns its records, for `--data`, `--start`, `--lower` and `--upper`."""
 
 from __future__ import annotations
 
@@ -13,16 +13,16 @@ from typing import Any
 
 from gefunc_py.errors import GefuncError
 from gefunc_py.progress import log
-from gefunc_py.readers import gdx
-from gefunc_py.readers.encoding import GDX_MARK, as_text, read_bytes
-from gefunc_py.readers.frames import ObjectReader, is_pandas
-from gefunc_py.readers.labels import folded
+from gefunc_py.readers.encoding import COMPOUND_MARK, GDX_MARK, ZIP_MARK, as_text, read_bytes
+from gefunc_py.readers.formats import gdx
+from gefunc_py.readers.formats.objects import ObjectReader, frame_table, is_pandas
+from gefunc_py.readers.formats.workbooks import read_workbook
+from gefunc_py.readers.grammar import folded
+from gefunc_py.readers.labels import closest
 from gefunc_py.readers.records import RecordError, SourceSymbol
-from gefunc_py.readers.sheets import RowReader, read_sheets, read_table
-from gefunc_py.readers.tables import Grid, frame_table, text_table
-from gefunc_py.readers.text import closest
+from gefunc_py.readers.tables.grid import Grid, text_table
+from gefunc_py.readers.tables.sheets import RowReader, read_sheets, read_table
 from gefunc_py.readers.vocabulary import Vocabulary
-from gefunc_py.readers.workbooks import COMPOUND_MARK, ZIP_MARK, read_workbook
 
 
 @dataclass
@@ -40,7 +40,7 @@ def open_source(source: Any, vocabulary: Vocabulary, what: str) -> Opened:
     if gdx.is_container(source):
         return Opened("The container", container=source)
     if is_pandas(source):
-        return Opened(what, [frame_table(source, what)])
+        return Opened(what, [frame_table(source, what, vocabulary)])
     if isinstance(source, Mapping):
         return Opened(what, objects=source)
     if not isinstance(source, str | os.PathLike):
@@ -53,7 +53,7 @@ def open_source(source: Any, vocabulary: Vocabulary, what: str) -> Opened:
     if GDX_MARK in raw[:32]:
         return Opened(name, container=gdx.open_gdx(source))
     if raw.startswith((ZIP_MARK, COMPOUND_MARK)):
-        return Opened(name, read_workbook(path, raw))
+        return Opened(name, read_workbook(path, raw, vocabulary))
     if path.name.startswith("~$"):
         raise GefuncError(f"{name} only marks a workbook as open in Excel. Give the workbook itself.")
     if len(raw) < 32 and path.suffix.lower() in (".xlsx", ".xls", ".ods", ".gdx"):
@@ -103,11 +103,10 @@ def read_records(opened: Opened, vocabulary: Vocabulary, by_rows: RowReader) -> 
     if opened.objects is not None:
         return [from_object(key, value, opened.name, vocabulary) for key, value in opened.objects.items()]
     if len(opened.tables) == 1:
-        found = read_table(opened.tables[0], vocabulary, by_rows, infer=True)
+        found = read_table(opened.tables[0], by_rows, infer=True)
     else:
         found = read_sheets(opened.tables, vocabulary, by_rows)
-    blank = len(opened.tables) == 1 and next(opened.tables[0].filled(vocabulary), None) is None
-    if blank:
+    if len(opened.tables) == 1 and next(opened.tables[0].filled(), None) is None:
         log.warning("%s holds no records.", opened.name)
     elif not found:
         raise GefuncError(
@@ -139,7 +138,7 @@ def _with_column(records: SourceSymbol, vocabulary: Vocabulary) -> SourceSymbol:
 
 def _from_container(opened: Opened, vocabulary: Vocabulary) -> list[SourceSymbol]:
     readers = gdx.container_symbols(opened.container, opened.name)
-    found = [read() for name, read in readers.items() if name.lower() in vocabulary.symbols]
+    found = [read(None) for name, read in readers.items() if name.lower() in vocabulary.symbols]
     for records in found:
         if records.kind not in ("parameter", vocabulary.noun):
             records.refuse(

@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import difflib
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import cache, partial
 from typing import Any
 
 from gefunc_py.errors import GefuncError
-from gefunc_py.readers import gdx
-from gefunc_py.readers.catalogue import Catalogue
-from gefunc_py.readers.frames import ObjectReader
-from gefunc_py.readers.records import SourceSymbol, SymbolKind, dense
+from gefunc_py.readers.formats import gdx
+from gefunc_py.readers.formats.objects import ObjectReader
+from gefunc_py.readers.records import SourceSymbol, SymbolKind, SymbolReader
 from gefunc_py.readers.sources import open_source
-from gefunc_py.readers.vocabulary import Vocabulary
-
-__all__ = ["SourceSymbol", "SourceSymbols", "dense", "read_symbols"]
-
-_Reader = Callable[[SymbolKind | None], SourceSymbol]
+from gefunc_py.readers.tables.catalogue import Catalogue
+from gefunc_py.readers.vocabulary import NO_MODEL
 
 
 class SourceSymbols(Mapping[str, SourceSymbol]):
@@ -28,9 +24,9 @@ class SourceSymbols(Mapping[str, SourceSymbol]):
     `symbols[name]` guesses, and `symbols.find(name, kind)` is for a caller who knows.
     """
 
-    def __init__(self, source: str, readers: Mapping[str, _Reader]) -> None:
+    def __init__(self, source: str, readers: Mapping[str, SymbolReader]) -> None:
         self.source = source
-        self._readers: dict[str, tuple[str, _Reader]] = {}
+        self._readers: dict[str, tuple[str, SymbolReader]] = {}
         for name, reader in readers.items():
             if (other := self._readers.setdefault(name.lower(), (name, reader))[0]) != name:
                 raise GefuncError(f"{source} has both {other} and {name}, one name to GAMS. Keep one.")
@@ -77,26 +73,13 @@ def read_symbols(source: Any) -> SourceSymbols:
             "The symbols must be a GDX file, a workbook, a text file, a GAMSPy or GAMS Transfer container, "
             f"or a mapping by name, not {type(source).__name__}."
         )
-    opened = open_source(source, Vocabulary((), "value"), "The mapping of symbols")
+    opened = open_source(source, NO_MODEL, "The mapping of symbols")
     if opened.container is not None:
-        return _from_gams(opened.container, opened.name)
+        return SourceSymbols(opened.name, gdx.container_symbols(opened.container, opened.name))
     if opened.objects is not None:
-        readers = {str(k): ObjectReader(str(k), value, opened.name) for k, value in opened.objects.items()}
-        return SourceSymbols(opened.name, {k: partial(_from_object, each) for k, each in readers.items()})
+        readers = {
+            str(k): ObjectReader(str(k), value, opened.name).read for k, value in opened.objects.items()
+        }
+        return SourceSymbols(opened.name, readers)
     book = Catalogue(opened.tables)
     return SourceSymbols(opened.name, {name: cache(partial(book.read, name)) for name in book.names.values()})
-
-
-def _from_gams(container: Any, source: str) -> SourceSymbols:
-    readers = gdx.container_symbols(container, source)
-    return SourceSymbols(source, {name: partial(_of_its_own_kind, read) for name, read in readers.items()})
-
-
-def _of_its_own_kind(read: Callable[[], SourceSymbol], kind: SymbolKind | None) -> SourceSymbol:
-    return read()
-
-
-def _from_object(reader: ObjectReader, kind: SymbolKind | None) -> SourceSymbol:
-    if kind in ("set", "alias") or (kind is None and reader.looks_like_set()):
-        return reader.members()
-    return reader.numbers("level" if kind == "variable" else "value")

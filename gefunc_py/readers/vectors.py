@@ -11,19 +11,21 @@ import numpy as np
 
 from gefunc_py.errors import GefuncError
 from gefunc_py.layout import Floats, Layout, Set, Signature, Symbol, sparse_set
-from gefunc_py.readers import cells, gdx, records
-from gefunc_py.readers.frames import is_pandas
-from gefunc_py.readers.headings import role
-from gefunc_py.readers.labels import folded
-from gefunc_py.readers.listing import EVERY_COLUMN, ListingReader, name_hint
+from gefunc_py.readers import placement
+from gefunc_py.readers.formats import gdx
+from gefunc_py.readers.formats.objects import is_pandas
+from gefunc_py.readers.grammar import element, folded, number, role, split
+from gefunc_py.readers.labels import name_hint
 from gefunc_py.readers.records import SourceSymbol
 from gefunc_py.readers.sources import from_object, open_source, read_records
-from gefunc_py.readers.suffixes import with_wanted_suffix
+from gefunc_py.readers.tables.grid import Grid
+from gefunc_py.readers.tables.listing import EVERY_COLUMN, ListingReader
+from gefunc_py.readers.tables.suffixes import with_wanted_suffix
 from gefunc_py.readers.vocabulary import Vocabulary, names_in
 
 # Looks up the name of a variable or an element, and gives its columns, their elements and its shape.
 Place = Callable[[str], tuple[np.ndarray, np.ndarray, tuple[int, ...]] | None]
-# What has the variables' domains. A library with no manifest has none, and gives the names of its rows.
+# A layout or a signature gives the variables. For a library with no manifest, these are its rows' names.
 Names = Layout | Signature | Iterable[str]
 
 _NAMES_SEARCHED = 2000  # for a suggestion, and to tell a title from a misspelt record
@@ -65,7 +67,7 @@ def as_vector(
 def _typed(text: str, what: str, count: int) -> list[float]:
     """Read what was typed in place of a file's name: a number, or a list with commas."""
     try:
-        numbers = [cells.number(cell.strip(), ".") for cell in text.strip("[]() ").split(",")]
+        numbers = [number(cell.strip(), ".") for cell in text.strip("[]() ").split(",")]
     except ValueError:
         raise GefuncError(f"The {what} {text!r} is neither a number nor a file that exists.") from None
     if len(numbers) not in (1, count):
@@ -81,7 +83,7 @@ def _symbols_of(names: list[str]) -> list[Symbol]:
     members: dict[str, list[list[str]]] = {}
     for name in names:
         stem, _, inside = name.partition("(")
-        members.setdefault(stem.strip().lower(), []).append(cells.split(inside.removesuffix(")"), ","))
+        members.setdefault(stem.strip().lower(), []).append(split(inside.removesuffix(")"), ","))
     symbols = []
     for stem, rows in members.items():
         if len(set(map(len, rows))) == 1:
@@ -96,7 +98,7 @@ def _symbols_of(names: list[str]) -> list[Symbol]:
 
 
 class _Point:
-    """Puts what a source says into `values`."""
+    """Reads a source into `values`, which has one for each column."""
 
     def __init__(
         self, values: Floats, what: str, place: Place, name: Callable[[int], str], model: Names
@@ -129,7 +131,7 @@ class _Point:
         )
 
     def lookup(self, name: str) -> tuple[Symbol, tuple[str, ...]] | None:
-        stem, labels = self.vocabulary.element(name)
+        stem, labels = element(name)
         symbol = self.vocabulary.symbols.get(stem)
         if symbol and (not labels or self.vocabulary.has_labels(symbol, labels)):
             return symbol, tuple(labels)
@@ -141,27 +143,23 @@ class _Point:
             return (symbol, ()) if symbol else None
         return symbol, symbol.labels(whole[1][np.searchsorted(whole[0], found[0][0])])
 
+    def read_listing(self, table: Grid) -> list[SourceSymbol]:
+        return ListingReader(table, self.lookup, self.names, len(self.values)).read()
+
     def read(self, source: Any) -> None:
         if isinstance(source, Mapping):
             return self.by_key(source, f"The {self.what}")
         opened = open_source(source, self.vocabulary, f"The {self.what}")
         if opened.objects is not None:
             return self.by_key(opened.objects, opened.name)
-        count = len(self.values)
-        opened.tables = [with_wanted_suffix(table, self.vocabulary) for table in opened.tables]
-        found = read_records(
-            opened,
-            self.vocabulary,
-            lambda t: ListingReader(t, self.vocabulary, self.lookup, self.names, count).read(),
-        )
+        opened.tables = list(map(with_wanted_suffix, opened.tables))
+        found = read_records(opened, self.vocabulary, self.read_listing)
         groups: dict[tuple[bool, str], list[SourceSymbol]] = {}
         for part in found:
             if not part.labels and opened.tables and opened.tables[0].lines:
-                groups.pop((True, folded(part.name)), None)  # In a text, it replaces its elements' above it.
+                groups.pop((True, folded(part.name)), None)  # In a text, it replaces the elements above it.
             groups.setdefault((bool(part.labels), folded(part.name)), []).append(part)
-        for (_, key), parts in sorted(
-            groups.items()
-        ):  # A value for a whole variable comes before its elements'.
+        for (_, key), parts in sorted(groups.items()):  # Whole variables come before single elements.
             if key != EVERY_COLUMN.name:
                 self.put(parts)
             elif len(found) > 1:
@@ -170,18 +168,16 @@ class _Point:
                 self.values[:] = numbers = parts[0].values[self.column]
                 for at in np.flatnonzero(np.isinf(numbers) & (self.what == _START))[:1]:
                     parts[0].refuse(
-                        at, f"a start cannot be {records.infinity(numbers[at])}. Give a finite one."
+                        at, f"a start cannot be {placement.infinity(numbers[at])}. Give a finite one."
                     )
         return None
 
     def put(self, parts: list[SourceSymbol]) -> None:
         symbol = self.vocabulary.symbols[folded(parts[0].name)]
-        given = records.place(parts, symbol, self.column, repeat=True)
+        elements, values = placement.place(parts, symbol, self.column, repeat=True)
         if found := self.place(symbol.name):  # An element that is in no row has no column.
-            _, ours, theirs = np.intersect1d(
-                found[1], given.elements, assume_unique=True, return_indices=True
-            )
-            self.values[found[0][ours]] = given.values[theirs]
+            _, ours, theirs = np.intersect1d(found[1], elements, assume_unique=True, return_indices=True)
+            self.values[found[0][ours]] = values[theirs]
 
     def by_key(self, given: Mapping[Any, Any], source: str) -> None:
         for key, value in given.items():
@@ -189,13 +185,12 @@ class _Point:
             if found and not (isinstance(value, Mapping) or is_pandas(value)):
                 columns, elements, shape = found
                 try:
-                    self.values[columns] = np.broadcast_to(np.asarray(value, float), shape).reshape(-1)[
-                        elements
-                    ]
+                    array = np.broadcast_to(np.asarray(value, float), shape)
                 except (TypeError, ValueError) as error:
                     raise GefuncError(
                         f"The {self.what} of {key} must be numbers of shape {shape}."
                     ) from error
+                self.values[columns] = array.reshape(-1)[elements]
             elif named := self.lookup(str(key)):
                 symbol, labels = named
                 self.put(

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Sequence
 
 from gefunc_py.layout import Symbol, is_tuples, with_ancestors
-from gefunc_py.readers import cells, labels
-from gefunc_py.readers.headings import heading
-
-_ELEMENT = re.compile(r"([^\W\d]\w*)(?:\.(?:l|lo|up))?\s*(?:\((.*)\))?", re.IGNORECASE)
+from gefunc_py.readers import labels
+from gefunc_py.readers.grammar import element, folded, heading, looks_numeric
 
 
 class Vocabulary:
-    """What a file is read for.
+    """The words that a file is expected to hold.
 
     symbols: the parameters or variables that it may give.
     column: what is wanted of them, which is "value", "level", "lower" or "upper".
@@ -25,8 +22,8 @@ class Vocabulary:
         self, symbols: Iterable[Symbol], column: str, others: Iterable[str] = (), shared: bool = False
     ) -> None:
         self.shared = shared
-        self.symbols = {labels.folded(symbol.name): symbol for symbol in reversed(list(symbols))}
-        self.symbols = dict(reversed(self.symbols.items()))
+        self.symbols = {folded(symbol.name): symbol for symbol in reversed(list(symbols))}
+        self.symbols = dict(reversed(self.symbols.items()))  # Of two with one name, the first is kept.
         self.column, self.noun = column, "parameter" if column == "value" else "variable"
         sets = with_ancestors(axis for symbol in self.symbols.values() for axis in symbol.domain)
         self.roots = [axis for axis in sets if not axis.parents and not is_tuples(axis)]
@@ -38,22 +35,15 @@ class Vocabulary:
         return [symbol.name for symbol in self.symbols.values()]
 
     def words(self) -> Iterable[str]:
-        """The words that show which code page a file is in."""
+        """Return the words that show which code page a file is in."""
         return (*self.names, *(label for axis in self.roots for label in axis.given or ()))
 
     def headed(self, cell: str) -> Symbol | None:
         """Return the symbol that a heading, a title or the name of a sheet stands for."""
         return self.symbols.get(heading(cell))
 
-    def element(self, cell: str) -> tuple[str, list[str]]:
-        """Split a cell such as `X('a',b)` into a name in lower case and its labels."""
-        found = None if cell.isidentifier() else _ELEMENT.fullmatch(cell)
-        if not found:
-            return labels.folded(cell), []
-        return labels.folded(found[1]), cells.split(found[2], ",") if found[2] else []
-
     def is_name(self, cell: str) -> bool:
-        name = self.element(cell)[0]
+        name = element(cell)[0]
         return name in self.symbols or name in self.others
 
     def is_set(self, cell: str) -> bool:
@@ -70,20 +60,23 @@ class Vocabulary:
     def is_record(self, row: Sequence[str]) -> bool:
         """Tell whether a row begins with a name, its labels and a number."""
         first, *rest = [cell for cell in row if cell] or [""]
-        name, inner = self.element(first)
+        name, inner = element(first)
         if (symbol := self.symbols.get(name)) is None or len(rest := inner + rest) <= symbol.dimension:
             return False
         value, *after = rest[symbol.dimension :]
-        if after and not symbol.dimension and cells.looks_numeric(after[0]):
+        if after and not symbol.dimension and looks_numeric(after[0]):
             return False
-        return self.has_labels(symbol, rest[: symbol.dimension]) and cells.looks_numeric(value)
+        return self.has_labels(symbol, rest[: symbol.dimension]) and looks_numeric(value)
 
     def unknown(self, name: str) -> str:
         """Say that a word names none of the symbols."""
         return f"{name!r} is no {self.noun}.{labels.hint(name, self.names, f'The {self.noun}s are:')}"
 
 
+NO_MODEL = Vocabulary((), "value")
+
+
 def names_in(model: object) -> list[str]:
     """Return the names of a layout's sets, parameters, variables and equations, as far as it has any."""
     parts = (each for kind in ("sets", "parameters", "columns", "rows") for each in getattr(model, kind, ()))
-    return [getattr(each, "symbol", each).name for each in parts if not isinstance(each, str)]
+    return [getattr(each, "symbol", each).name for each in parts]

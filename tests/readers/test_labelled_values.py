@@ -11,7 +11,8 @@ from gefunc_py.harness.functions.points import ArgumentPoints
 from gefunc_py.harness.problem import Problem
 from gefunc_py.layout import Parameter, Set, Signature, Symbol
 from gefunc_py.readers.parameters import read_data
-from gefunc_py.readers.symbols import dense, read_symbols
+from gefunc_py.readers.placement import dense
+from gefunc_py.readers.symbols import read_symbols
 from tests.readers.saving import FORMS, LAYOUT, UNIT, as_workbook, given
 
 pd = pytest.importorskip("pandas")

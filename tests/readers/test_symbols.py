@@ -10,7 +10,8 @@ import pytest
 
 import gefunc_py as gf
 from gefunc_py.layout import Set, Symbol, sparse_set
-from gefunc_py.readers.symbols import dense, read_symbols
+from gefunc_py.readers.placement import dense
+from gefunc_py.readers.symbols import read_symbols
 
 pd = pytest.importorskip("pandas")
 

@@ -7,7 +7,8 @@ import pytest
 
 import gefunc_py as gf
 from gefunc_py.layout import Parameter, Set
-from gefunc_py.readers import encoding, workbooks
+from gefunc_py.readers import encoding
+from gefunc_py.readers.formats import workbooks
 from tests.readers.saving import LAYOUT, as_workbook, given
 
 WIDE = ",2025,2030 / coal,1,{} / gas,3,4"

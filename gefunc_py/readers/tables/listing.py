@@ -10,42 +10,42 @@ from functools import cached_property
 from typing import NoReturn
 
 from gefunc_py.layout import Symbol
-from gefunc_py.readers import cells
-from gefunc_py.readers.patterns import symbol_key
-from gefunc_py.readers.records import UNKNOWN, RecordError, SourceSymbol
-from gefunc_py.readers.tables import Grid, ValueCells
-from gefunc_py.readers.vocabulary import Vocabulary
+from gefunc_py.readers.grammar import (
+    COMMENT_MARKS,
+    NAME,
+    assignment,
+    is_date,
+    is_error,
+    looks_numeric,
+    splits,
+    symbol_key,
+    without_comment,
+)
+from gefunc_py.readers.labels import name_hint
+from gefunc_py.readers.records import RecordError, SourceSymbol
+from gefunc_py.readers.tables.grid import Entry, Grid, ValueCells
 
 # Looks up a name such as `x` or `x(a)`, and gives the variable and the labels in the name.
 Lookup = Callable[[str], tuple[Symbol, tuple[str, ...]] | None]
 
 EVERY_COLUMN = Symbol("", ())  # whose records are bare numbers: one for each column, or one for all
 
-_NAMED = re.compile(
-    r"""["']?([^\W\d]\w*)(?:\.(?:l|lo|up))?\s*(\(.*\))?["']?[\s=:,;|]+(\S.*?)[\s,;|]*""", re.IGNORECASE
-)
-_NAME = r"[^\W\d]\w*(?:\([^()]*\))?"
+_NAME = rf"{NAME}(?:\([^()]*\))?"
+_REMARK = re.compile(rf"""[\s"']*(\*|sep=|{"|".join(COMMENT_MARKS)})""")
 _DECIMAL_COMMA = re.compile(r"[-+−]?[\d.]*\d,\d+([eE][-+]?\d+)?")
 _IN_BRACKETS = re.compile(r"(?<![\w(])\((\d[\d.]*(?:,\d+)?)\)")
 
 
-def name_hint(word: object, names: list[str]) -> str:
-    close = difflib.get_close_matches(str(word), {*names, *(each.partition("(")[0] for each in names)}, n=1)
-    return f" Did you mean {close[0]}?" if close else f" The first are {', '.join(names[:5])}."
-
-
-def _is_number(cell: str) -> bool:
-    return cells.looks_numeric(cell) and not re.search(r"\d\s+[^\W\d]", cells.without_comment(cell))
+def _is_lone_number(cell: str) -> bool:
+    """Tell whether a cell is meant as a number, and has no word after it."""
+    return looks_numeric(cell) and not re.search(r"\d\s+[^\W\d]", without_comment(cell))
 
 
 class ListingReader:
-    """`names` are those of the first columns, and `count` is the number of all. Lines are numbered from 0."""
+    """Reads one listing. `names` are those of the first columns, and `count` is the number of columns."""
 
-    def __init__(
-        self, table: Grid, vocabulary: Vocabulary, place: Lookup, names: list[str], count: int
-    ) -> None:
-        self.table, self.column, self.refuse = table, vocabulary.column, table.refuse
-        self.vocabulary = vocabulary
+    def __init__(self, table: Grid, place: Lookup, names: list[str], count: int) -> None:
+        self.table, self.refuse = table, table.refuse
         self.place, self.names, self.count = place, names, count
 
     def read(self) -> list[SourceSymbol]:
@@ -55,8 +55,7 @@ class ListingReader:
         filled = [
             (number, re.sub(r"\s+(#(?![A-Z/0]+[!?])|%|//).*", "", line))
             for number, line in lines
-            if line.strip(" \t,;|\"'")
-            and (cells.is_error(line.strip()) or not re.match(r"""[\s"']*([*#%!]|//|sep=)""", line))
+            if line.strip(" \t,;|\"'") and (is_error(line.strip()) or not _REMARK.match(line))
         ]
         if not filled:
             raise RecordError(self.table.source, None, f"it holds no numbers, and {self.count} are needed.")
@@ -66,8 +65,7 @@ class ListingReader:
         if first is None:
             return self.in_order(filled)
         for number, line in filled[:first]:
-            found = _NAMED.fullmatch(line.strip(" \t,;|"))
-            has_value = found and _is_number(found[3]) and re.search(r"[=,;\t|]", found[0])
+            has_value = _is_lone_number(assignment(line)[1]) and re.search(r"[=,;\t|]", line.strip(" \t,;|"))
             if has_value or self.is_faulty_record(line):
                 self.refuse_name(number, line)
             head = re.match(rf"""\W*({_NAME})["' ]*(?:[=,;\t|]|$)""", line)
@@ -78,10 +76,10 @@ class ListingReader:
                 and line.strip() != head[1]
             ):
                 self.refuse(number, f"expected one number after {head[1]}.")
-            if _is_number(line.strip(" \t,;|\"'")):
+            if _is_lone_number(line.strip(" \t,;|\"'")):
                 self.refuse(number, "this value has no name, and those below have. Name all or none.")
         for number, _ in filled[:first]:
-            self.table.note_title(number, self.vocabulary)
+            self.table.note_title(number)
         return self.by_name(filled[first:])
 
     @cached_property
@@ -91,15 +89,15 @@ class ListingReader:
 
     def is_faulty_record(self, line: str) -> bool:
         """Tell whether a line above the records is more likely a record with a mistake than a title."""
-        if (found := _NAMED.fullmatch(line.strip(" \t,;|"))) and found[2] and self.place(found[1] + found[2]):
+        if "(" in (target := assignment(line)[0]) and self.place(target):
             return True
         variables = {element[0] for element in self.elements}
-        for separator in cells.SEPARATORS:
-            name, *rest = cells.split(line.lower(), separator) or [""]
+        for separator, parts in splits(line.lower()).items():
+            name, *rest = parts or [""]
             for count in range(1, len(rest) + 1):
                 if self.place(f"{name}({','.join(rest[:count])})"):
                     return True  # The element is right, so the value is not.
-            if not rest or not _is_number(rest[-1]) or cells.is_date(rest[-1]):
+            if not rest or not _is_lone_number(rest[-1]) or is_date(rest[-1]):
                 continue
             stem = name.partition("(")[0]
             nearly = self.place(stem) or difflib.get_close_matches(stem, variables, n=1, cutoff=0.7)
@@ -117,42 +115,39 @@ class ListingReader:
 
     def named(self, line: str) -> tuple[Symbol, tuple[str, ...], str] | None:
         """Return the variable, labels and value of a line such as `x('a') = 2;`, `x(a),2` or `x,a,2`."""
-        found = _NAMED.fullmatch(line.strip(" \t,;|"))
-        if not found:
+        target, value = assignment(line)
+        if not target:
             return None
-        readings = [(found[1] + (found[2] or ""), found[3].strip("\"'"))]
-        for separator in cells.SEPARATORS if not found[2] else ():
-            parts = cells.split(line, separator)
+        readings = [(target, value.strip("\"'"))]
+        for parts in () if "(" in target else splits(line).values():
             if len(parts) > 2:
                 labels = (f'"{label}"' if "," in label else label for label in parts[1:-1])
                 readings.insert(0, (f"{parts[0]}({','.join(labels)})", parts[-1]))
         for name, cell in readings:
-            if _is_number(cell) and (place := self.place(name)):
+            if _is_lone_number(cell) and (place := self.place(name)):
                 return *place, cell
         return None
 
     def refuse_name(self, number: int, line: str) -> NoReturn:
-        found = _NAMED.fullmatch(line.strip(" \t,;|"))
-        if found:
-            self.require_variable(number, found[1] + (found[2] or ""))
-        for separator in cells.SEPARATORS if found and not found[2] else ():
-            head, *rest = cells.split(line, separator)
-            if len(rest) > 1 and self.place(head) and not any(map(_is_number, rest[:-1])):
-                self.require_variable(number, f"{head}({','.join(rest[:-1])})")
+        if target := assignment(line)[0]:
+            self.require_variable(number, target)
+            for head, *rest in () if "(" in target else splits(line).values():
+                if len(rest) > 1 and self.place(head) and not any(map(_is_lone_number, rest[:-1])):
+                    self.require_variable(number, f"{head}({','.join(rest[:-1])})")
         self.refuse(number, "expected a variable's name and then one number.")
 
     def records(
         self, found: list[tuple[Symbol, tuple[str, ...], int, str]], separator: str
     ) -> list[SourceSymbol]:
-        """Collect values by variable. One for a whole variable replaces its elements' above it."""
-        groups: dict[tuple[Symbol, int], ValueCells] = {}
+        """Collect values by variable. A value for a whole variable replaces its elements' values above it."""
+        groups: dict[tuple[Symbol, int], list[Entry]] = {}
         for symbol, labels, number, text in found:
             if symbol.dimension and not labels:
                 groups.pop((symbol, symbol.dimension), None)
-            if (key := (symbol, len(labels))) not in groups:
-                groups[key] = ValueCells(symbol, [UNKNOWN] * len(labels))
-            groups[key].add(labels, number, None, text)
-        return self.table.records(list(groups.values()), self.column, separator)
+            groups.setdefault((symbol, len(labels)), []).append((labels, number, None, text))
+        return self.table.records(
+            [ValueCells(symbol, each) for (symbol, _), each in groups.items()], separator
+        )
 
     def by_name(self, lines: list[tuple[int, str]]) -> list[SourceSymbol]:
         found = []
@@ -187,18 +182,18 @@ class ListingReader:
         def words(line: str, between: str) -> list[str]:
             line = _IN_BRACKETS.sub(lambda m: m[0] if "," in m[1] and tuples else f"-{m[1]} ", line)
             line = line.strip(" \t[]()")
-            quoted_or_bare = re.findall(rf'"([^"]*)"|([^\s";|{between}]+)', cells.without_comment(line))
+            quoted_or_bare = re.findall(rf'"([^"]*)"|([^\s";|{between}]+)', without_comment(line))
             return [word for pair in quoted_or_bare if (word := "".join(pair).strip(" ,'"))]
 
         def has_data(line: str) -> bool:
             parts = words(line, ",")
-            return 2 * sum(map(_is_number, parts)) > len(parts) or all(map(cells.looks_numeric, parts))
+            return 2 * sum(map(_is_lone_number, parts)) > len(parts) or all(map(looks_numeric, parts))
 
         first = next((at for at, (_, line) in enumerate(lines) if has_data(line)), None)
         if first is None:
             self.refuse_name(*lines[-1])
         for number, _ in lines[:first]:
-            self.table.note_title(number, self.vocabulary)
+            self.table.note_title(number)
         titles, lines, wanted = lines[:first], lines[first:], self.count
         split, joined = (
             [(number, word) for number, line in lines for word in words(line, between)]

@@ -20,13 +20,15 @@ from xml.parsers import expat
 
 from gefunc_py.errors import GefuncError
 from gefunc_py.progress import log
-from gefunc_py.readers.cells import NO_STORED_VALUE, without_tail
-from gefunc_py.readers.tables import Grid, StoredNumber, as_cell
+from gefunc_py.readers.encoding import COMPOUND_MARK
+from gefunc_py.readers.grammar import NO_STORED_VALUE, without_tail
+from gefunc_py.readers.tables.grid import Grid, StoredNumber, as_cell
+from gefunc_py.readers.vocabulary import Vocabulary
 
-ZIP_MARK, COMPOUND_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 MAX_UNPACKED = 250_000_000  # bytes
 MAX_CELLS = 20_000_000  # from A1 to the last filled row and column, in all the sheets
 
+_PROTECTED = "{} is protected by a password. Save a copy without one."
 _REFERENCE = re.compile(r"([A-Z]+)(\d+)")
 
 
@@ -43,10 +45,6 @@ class _Survey:
         self.height, self.width = max(self.height, row + 1), max(self.width, column + 1)
 
 
-def _local(name: str) -> str:
-    return name.rpartition(":")[2]
-
-
 def _survey_sheet(stream: Any, never_calculated: bool) -> _Survey:
     """Survey a sheet of an .xlsx file."""
     survey, parser = _Survey(), expat.ParserCreate()
@@ -56,7 +54,7 @@ def _survey_sheet(stream: Any, never_calculated: bool) -> _Survey:
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         nonlocal row, reference, offset, kind
-        tag, parser.CharacterDataHandler = _local(tag), None
+        tag, parser.CharacterDataHandler = tag.rpartition(":")[2], None
         if tag == "c":
             kind = attributes.get("t", "")
             if found := _REFERENCE.fullmatch(attributes.get("r", "")):
@@ -148,7 +146,7 @@ def _survey_xls(raw: bytes) -> dict[str, _Survey]:
 
 
 def _survey(path: Path, raw: bytes) -> dict[str, _Survey]:
-    protected = GefuncError(f"{path} is protected by a password. Save a copy without one.")
+    protected = GefuncError(_PROTECTED.format(path))
     if raw.startswith(COMPOUND_MARK):
         if "EncryptedPackage".encode("utf-16-le") in raw:
             raise protected
@@ -177,7 +175,7 @@ def _survey(path: Path, raw: bytes) -> dict[str, _Survey]:
     raise GefuncError(f"{path} is {kind}. Save the data as .xlsx or CSV.")
 
 
-def _table(path: Path, sheet: Any, survey: _Survey) -> Grid:
+def _table(path: Path, sheet: Any, survey: _Survey, vocabulary: Vocabulary) -> Grid:
     values = sheet.to_python(skip_empty_area=False) if sheet.start else []
     rows = [list(map(as_cell, row)) if any(x != "" for x in row) else [] for row in values]
     rows += [[] for _ in range(survey.height - len(rows))]
@@ -198,10 +196,10 @@ def _table(path: Path, sheet: Any, survey: _Survey) -> Grid:
                     if not any(rows[row][column : column + 1]):
                         put(row, column, text)
     rows = list(map(without_tail, rows))
-    return Grid(f"{path}, sheet {sheet.name!r}", sheet.name.strip(), rows, range(len(rows)))
+    return Grid(f"{path}, sheet {sheet.name!r}", sheet.name.strip(), rows, range(len(rows)), vocabulary)
 
 
-def read_workbook(path: Path, raw: bytes) -> list[Grid]:
+def read_workbook(path: Path, raw: bytes, vocabulary: Vocabulary) -> list[Grid]:
     """Return the sheets that have cells."""
     from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum
 
@@ -215,7 +213,7 @@ def read_workbook(path: Path, raw: bytes) -> list[Grid]:
             )
         with CalamineWorkbook.from_filelike(io.BytesIO(raw)) as book:
             tables = [
-                _table(path, book.get_sheet_by_name(each.name), surveys.get(each.name, _Survey()))
+                _table(path, book.get_sheet_by_name(each.name), surveys.get(each.name, _Survey()), vocabulary)
                 for each in book.sheets_metadata
                 if each.typ == SheetTypeEnum.WorkSheet
             ]
@@ -223,7 +221,7 @@ def read_workbook(path: Path, raw: bytes) -> list[Grid]:
         raise
     except BaseException as error:  # A panic in calamine's Rust is no Exception.
         if isinstance(error, PasswordError):
-            raise GefuncError(f"{path} is protected by a password. Save a copy without one.") from error
+            raise GefuncError(_PROTECTED.format(path)) from error
         raise GefuncError(
             f"{path} is a workbook that is cut short or damaged ({error}). Save or copy it again."
         ) from error

@@ -12,17 +12,18 @@ from gefunc_py.errors import GefuncError, Origin
 from gefunc_py.layout import Floats, Set, Symbol, is_tuples, positions_by_label, with_ancestors
 from gefunc_py.progress import log
 from gefunc_py.readers import labels
-from gefunc_py.readers.cells import looks_numeric
-from gefunc_py.readers.headers import is_aside
-from gefunc_py.readers.headings import NOTES, heading, role
+from gefunc_py.readers.grammar import NOTES, heading, is_aside, looks_numeric, role, without_tail
 from gefunc_py.readers.labels import as_label
-from gefunc_py.readers.records import UNKNOWN, RecordError, SourceSymbol, names_set
+from gefunc_py.readers.placement import names_set
+from gefunc_py.readers.records import UNKNOWN, RecordError, SourceSymbol, SymbolKind
+from gefunc_py.readers.tables.grid import Grid, as_cell
+from gefunc_py.readers.vocabulary import Vocabulary
 
 _Column = tuple[str, Sequence[str]]  # a heading and its labels
 
 
 def is_pandas(value: object) -> bool:
-    """Tell a Series or a DataFrame without importing pandas."""
+    """Tell whether a value is a Series or a DataFrame, without importing pandas."""
     return isinstance(getattr(value, "axes", None), list)
 
 
@@ -30,10 +31,9 @@ def by_label(
     array: np.ndarray, source: Any, domain: tuple[Set, ...], what: str, origin: Origin | None = None
 ) -> np.ndarray:
     """Put the array of a pandas Series or DataFrame into the order of the sets whose labels index it."""
-    indexes = getattr(source, "axes", None)
-    if not isinstance(indexes, list) or not len(indexes) == array.ndim <= len(domain):
+    if not is_pandas(source) or not source.ndim == array.ndim <= len(domain):
         return array
-    for number, (index, axis) in enumerate(zip(indexes, domain[-array.ndim :], strict=True)):
+    for number, (index, axis) in enumerate(zip(source.axes, domain[-array.ndim :], strict=True)):
         if list(index) == list(range(len(index))):  # pandas's own numbering
             continue
         place = positions_by_label(index)
@@ -49,13 +49,25 @@ def by_label(
     return array
 
 
-def _is_listing(value: Any) -> bool:
+def _is_sequence(value: Any) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
 
 
 def _is_numbering(index: Any) -> bool:
     """Tell whether an index is pandas's own 0, 1, 2, ..., which holds no labels."""
     return index.name is None and index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+
+
+def frame_table(frame: Any, source: str, vocabulary: Vocabulary) -> Grid:
+    """Lay out a DataFrame or a Series as pandas would save it. Rows are counted as in that sheet."""
+    frame = frame.to_frame("value" if frame.name is None else frame.name) if frame.ndim == 1 else frame
+    index, columns = frame.index, frame.columns
+    stub = [] if _is_numbering(index) else [index.get_level_values(k).tolist() for k in range(index.nlevels)]
+    rows = [[None] * len(stub) + columns.get_level_values(k).tolist() for k in range(columns.nlevels)]
+    rows[-1][: len(stub)] = index.names[: len(stub)]
+    rows += map(list, zip(*stub, *(frame.iloc[:, c].tolist() for c in range(frame.shape[1])), strict=True))
+    texts = [without_tail(list(map(as_cell, row))) for row in rows]
+    return Grid(source, "", texts, range(len(texts)), vocabulary)
 
 
 def _spelt(entries: Any) -> list[str]:
@@ -91,8 +103,13 @@ class ObjectReader:
     def refuse(self, message: str) -> NoReturn:
         raise RecordError(self.source, None, f"{self.name} {message}")
 
+    def read(self, kind: SymbolKind | None) -> SourceSymbol:
+        if kind in ("set", "alias") or (kind is None and self.looks_like_set()):
+            return self.members()
+        return self.numbers("level" if kind == "variable" else "value")
+
     def looks_like_set(self) -> bool:
-        """Guess, for a caller who does not say. A list of whole numbers could be either."""
+        """Guess whether the value is a set or numbers. A list of whole numbers could be either."""
         value = self.value
         if is_pandas(value):
             last = value if value.ndim == 1 else value.iloc[:, -1]
@@ -100,7 +117,7 @@ class ObjectReader:
             return not headed and last.dtype.kind not in "iuf"
         if isinstance(value, Mapping):
             return all(isinstance(each, str) for each in value.values())
-        return _is_listing(value) and all(isinstance(each, str | tuple | int) for each in value)
+        return _is_sequence(value) and all(isinstance(each, str | tuple | int) for each in value)
 
     def members(self) -> SourceSymbol:
         value = self.value
@@ -118,7 +135,7 @@ class ObjectReader:
             columns = _levels(value.index[value.to_numpy(bool)]) if flags else self.tuples(value, value.name)
         elif hasattr(value, "get_level_values"):
             columns = _levels(value)
-        elif _is_listing(value):
+        elif _is_sequence(value):
             columns = self.tuples(value)
         else:
             self.refuse(f"is {value!r}, and a set needs a list of labels.")
@@ -148,10 +165,12 @@ class ObjectReader:
             found = self.frame(column, symbol)
         return found if symbol else replace(found, reread=lambda known: [self.numbers(column, known)])
 
-    def records(self, columns: list[_Column], values: dict[str, Floats], spare: bool = False) -> SourceSymbol:
+    def records(
+        self, columns: list[_Column], values: dict[str, Floats], has_notes: bool = False
+    ) -> SourceSymbol:
         domain, entries = tuple(c[0] for c in columns), tuple(c[1] for c in columns)
         kind: Any = "parameter" if "value" in values else "variable"
-        return SourceSymbol(self.name, kind, domain, entries, values, self.source, spare=spare)
+        return SourceSymbol(self.name, kind, domain, entries, values, self.source, has_notes=has_notes)
 
     def floats(self, values: Any) -> Floats:
         try:
@@ -257,10 +276,10 @@ class ObjectReader:
         if not _is_numbering(index) and not (numbered and len(columns) >= max(len(sets), 1)):
             columns = _levels(index) + columns
         # Unless a heading says which numbers are the values, no others may pass for notes.
-        return self.records(columns, values, spare=long or count - len(texts) == 1)
+        return self.records(columns, values, has_notes=long or count - len(texts) == 1)
 
     def is_body(self, k: int, symbol: Symbol | None) -> bool:
-        """Tell whether a column of text is among a wide table's values, and so is no notes."""
+        """Tell whether a column of text is among a wide table's values, and so holds no notes."""
         heads, cells = self.value.columns.get_level_values(-1), self.value.iloc[:, k]
         if symbol is None or not _has_label(heads, symbol):
             return False
@@ -279,12 +298,12 @@ class ObjectReader:
         columns: list[_Column] = [(name, np.repeat(np.array(c, object), width).tolist()) for name, c in side]
         columns += [(name, list(c) * height) for name, c in _levels(body.columns)]
         return _without_gaps(
-            self.records(columns, {column: self.floats(body).reshape(-1)}, spare=bool(texts))
+            self.records(columns, {column: self.floats(body).reshape(-1)}, has_notes=bool(texts))
         )
 
 
 def _without_gaps(records: SourceSymbol) -> SourceSymbol:
-    """NaN is how pandas writes the empty cell of a wide table, which is an absent record."""
+    """Drop the records with NaN, which is how pandas writes an empty cell of a wide table."""
     ((column, values),) = records.values.items()
     kept = np.flatnonzero(~np.isnan(values))
     if len(kept) == len(values):

@@ -8,7 +8,6 @@ import re
 import shutil
 import struct
 import tempfile
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
@@ -18,7 +17,7 @@ import numpy as np
 
 from gefunc_py.errors import GefuncError
 from gefunc_py.readers.encoding import GDX_MARK
-from gefunc_py.readers.records import UNKNOWN, SourceSymbol, SymbolKind
+from gefunc_py.readers.records import UNKNOWN, SourceSymbol, SymbolKind, SymbolReader
 
 _KINDS: dict[str, SymbolKind] = {
     "Set": "set",
@@ -39,7 +38,7 @@ _BOUNDS = {  # of an element with no record, by the variable's type
 
 
 def is_container(source: object) -> bool:
-    """Tell a container without importing GAMS's packages."""
+    """Tell whether a source is a container, without importing GAMS's packages."""
     return any(
         each.__name__ == "Container" and each.__module__.partition(".")[0] in ("gams", "gamspy")
         for each in type(source).__mro__
@@ -70,22 +69,27 @@ def _is_whole(path: str | os.PathLike[str]) -> bool:
     return at == len(tail)
 
 
+def new_container(purpose: str) -> Any:
+    """Return an empty container of GAMS Transfer. `purpose` begins the message if that is not installed."""
+    try:
+        import gamspy_base
+        from gams import transfer
+    except ImportError as error:
+        raise GefuncError(f'{purpose} needs GAMS Transfer. Run: pip install "gefunc-py[gdx]"') from error
+    return transfer.Container(system_directory=gamspy_base.directory)
+
+
 def open_gdx(path: str | os.PathLike[str]) -> Any:
     """Return a GAMS Transfer container with all of a file's symbols."""
     damaged = f"{path} is cut short or damaged, and cannot be read as GDX. Write it again."
     if not _is_whole(path):
         raise GefuncError(damaged)
-    try:
-        import gamspy_base
-        from gams import transfer
-    except ImportError as error:
-        raise GefuncError(f'Reading {path} needs GAMS Transfer. Run: pip install "gefunc-py[gdx]"') from error
+    container = new_container(f"Reading {path}")
     with ExitStack() as stack:
         file = Path(path).absolute()
         if file.suffix != ".gdx" or not str(file).isascii():  # the library opens it by a narrow name
             file = shutil.copyfile(file, Path(stack.enter_context(tempfile.TemporaryDirectory()), "data.gdx"))
         try:
-            container = transfer.Container(system_directory=gamspy_base.directory)
             container.read(str(file))
         except Exception as error:  # It raises nothing more specific.
             raise GefuncError(f"{damaged} ({error})") from error
@@ -94,23 +98,28 @@ def open_gdx(path: str | os.PathLike[str]) -> Any:
     return container
 
 
-def container_symbols(container: Any, source: str) -> dict[str, Callable[[], SourceSymbol]]:
+def container_symbols(container: Any, source: str) -> dict[str, SymbolReader]:
     """Return a reader for each symbol but the equations, so that only those in use cost time."""
+    read = cache(partial(_symbol, container, source))
+
+    def reader(name: str, kind: SymbolKind) -> SymbolReader:
+        return lambda wanted: read(name, kind)
+
     return {
-        symbol.name: cache(partial(_symbol, container, symbol.name, kind, source))
+        symbol.name: reader(symbol.name, kind)
         for symbol in container.data.values()
         if (kind := next((_KINDS[c.__name__] for c in type(symbol).__mro__ if c.__name__ in _KINDS), None))
     }
 
 
 def _label(text: str) -> str:
-    """GAMS keeps the bytes of the model's file, and GAMS Transfer escapes those that are not UTF-8."""
+    """Decode the bytes that GAMS Transfer has escaped, because the model's file was not in UTF-8."""
     if "\\x" not in text:
         return text
     return _ESCAPED.sub(lambda found: bytes.fromhex(found[1]).decode("cp1252", "backslashreplace"), text)
 
 
-def _symbol(container: Any, key: str, kind: SymbolKind, source: str) -> SourceSymbol:
+def _symbol(container: Any, source: str, key: str, kind: SymbolKind) -> SourceSymbol:
     symbol = container[key]
     defaults = {"value": 0.0} if kind == "parameter" else {}
     if kind == "variable":

@@ -6,21 +6,23 @@ import re
 from collections.abc import Iterator
 
 from gefunc_py.layout import Symbol
-from gefunc_py.readers import cells
-from gefunc_py.readers.headings import VALUES
-from gefunc_py.readers.records import UNKNOWN, SourceSymbol
-from gefunc_py.readers.tables import Grid, ValueCells
-from gefunc_py.readers.text import closest
-from gefunc_py.readers.vocabulary import Vocabulary
+from gefunc_py.readers.grammar import VALUES, is_date, looks_numeric, splits, trimmed, without_comment
+from gefunc_py.readers.labels import closest
+from gefunc_py.readers.records import SourceSymbol
+from gefunc_py.readers.tables.grid import Entry, Grid, ValueCells
 
 _HEADINGS = VALUES | {"level"}
 
 
-class PlainReader:
+def read_plain(table: Grid) -> list[SourceSymbol]:
+    return _PlainReader(table).read()
+
+
+class _PlainReader:
     """Each record's name tells how many labels follow, so the rows need not line up."""
 
-    def __init__(self, table: Grid, vocabulary: Vocabulary) -> None:
-        self.table, self.vocabulary, self.symbols = table, vocabulary, vocabulary.symbols
+    def __init__(self, table: Grid) -> None:
+        self.table, self.vocabulary, self.symbols = table, table.vocabulary, table.vocabulary.symbols
         self.value_column = 1 + max((symbol.dimension for symbol in self.symbols.values()), default=0)
         self.titles: dict[int, list[str]] = {}
         self.notes_column: int | None = None  # where a header has columns after the values
@@ -29,14 +31,13 @@ class PlainReader:
         """Tell whether a row above the data is surely no record, not even one with a mistake in it."""
         if re.fullmatch(r"sep=.?", line.strip().strip('"'), re.IGNORECASE) or row[-1].lower() in _HEADINGS:
             return True
-        for separator in cells.SEPARATORS:
-            parts = cells.split(line, separator)
+        for separator, parts in splits(line).items():
             if len(parts) < 2:
                 continue
-            named, numeric = self.symbols.get(parts[0].lower()), cells.looks_numeric(parts[-1])
+            named, numeric = self.symbols.get(parts[0].lower()), looks_numeric(parts[-1])
             nearly = numeric and closest(parts[0], self.symbols) is not None
             if separator == self.table.separator:
-                misnamed = numeric and " " not in parts[0] and not cells.is_date(parts[-1])
+                misnamed = numeric and " " not in parts[0] and not is_date(parts[-1])
                 labelled = any(self.has_labels(symbol, parts) for symbol in self.symbols.values())
                 record = bool(named) or nearly or misnamed or labelled
             elif separator == " ":  # as between the words of a title, which may end in (2030)
@@ -55,7 +56,7 @@ class PlainReader:
         """Yield the number and the cells of each record, and set the titles aside."""
         started = False
         for number in self.table.span:
-            row = cells.trimmed(self.table.rows[number])
+            row = trimmed(self.table.rows[number])
             if not row or row[0].startswith("*"):
                 continue
             if self.vocabulary.shared and row[0].lower() in self.vocabulary.others:
@@ -86,7 +87,7 @@ class PlainReader:
         last, separator = symbol.dimension + 1, self.table.separator
         row = self.without_notes(row, last)
         at = last if any(row[last : self.value_column]) else self.value_column  # as a sheet lines them up
-        value = cells.without_comment(row[at]) if len(row) > at else ""
+        value = without_comment(row[at]) if len(row) > at else ""
         extra = len(row) > at + 1 and value == row[at] and not row[at + 1].startswith("*")
         if not value or extra:
             form = [symbol.name, *(axis.name or "position" for axis in symbol.index_sets), "value"]
@@ -99,17 +100,16 @@ class PlainReader:
         return at
 
     def read(self) -> list[SourceSymbol]:
-        found: dict[Symbol, ValueCells] = {}
+        found: dict[Symbol, list[Entry]] = {}
         for number, row in self.rows():
             if (symbol := self.symbols.get(row[0].lower())) is None:
                 remedy = "If the line is a remark, start it with *."
                 self.table.refuse(number, f"{self.vocabulary.unknown(row[0])} {remedy}")
             column = self.value_at(number, row, symbol) + len(self.table.rows[number]) - len(row)
-            if symbol not in found:
-                found[symbol] = ValueCells(symbol, [UNKNOWN] * symbol.dimension)
-            found[symbol].add(row[1 : symbol.dimension + 1], number, column, self.table.rows[number][column])
+            entry = row[1 : symbol.dimension + 1], number, column, self.table.rows[number][column]
+            found.setdefault(symbol, []).append(entry)
         for number, row in self.titles.items():
             if len(row) == 1 and (named := self.symbols.get(row[0].lower())) and named not in found:
                 self.table.refuse(number, f"{row[0]} has no value. Give it one, or remove the line.")
-            self.table.note_title(number, self.vocabulary)
-        return self.table.records(list(found.values()), self.vocabulary.column)
+            self.table.note_title(number)
+        return self.table.records([ValueCells(*each) for each in found.items()])

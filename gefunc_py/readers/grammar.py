@@ -1,22 +1,54 @@
-"""Splits lines into cells and reads numbers, in the forms that spreadsheets save."""
+"""The grammar of users' text: how a line splits into cells, and the forms of numbers, names and headings.
+
+The library has a reader of its own in C, as it runs without Python. It takes only the plain form.
+"""
 
 from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from functools import cache
 from itertools import dropwhile
 from operator import not_
 
 SEPARATORS = (",", ";", "\t", "|", " ")
+COMMENT_MARKS = ("#", "%", "!", "//")  # besides GAMS's *
 NO_STORED_VALUE = "#FORMULA!"  # stands for the result that a workbook lacks
 
+NAME = r"[^\W\d]\w*"
+DECIMAL = r"(?:\d+\.?\d*|\.\d+)"
+SUFFIXES = {"l": "level", "lo": "lower", "up": "upper"}
+SUFFIX = rf"\.(?:{'|'.join(SUFFIXES)})"
+
+# Headings that say what a column holds.
+VALUES = frozenset(("value", "values", "val", "wert", "valeur", "valor", "valore", "waarde"))
+_ATTRIBUTES = {
+    **dict.fromkeys(("level", "start"), "level"),
+    **dict.fromkeys(("lower", "lower bound", "lowerbound"), "lower"),
+    **dict.fromkeys(("upper", "upper bound", "upperbound"), "upper"),
+    **{word: word for word in ("marginal", "scale")},
+}
+NAMES = frozenset(("parameter", "parameters", "param", "variable", "variables", "name", "symbol"))
+NOTES = frozenset(
+    (
+        *("note", "notes", "comment", "comments", "remark", "remarks", "description"),
+        *("unit", "units", "source", "text", "element_text"),
+    )
+)
+TOTALS = frozenset(("total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "totaal"))
+
+_UNIT = re.compile(r"\s+\(.*\)$|\s*\[.*\]$")
+_ELEMENT = re.compile(rf"({NAME})(?:{SUFFIX})?\s*(?:\((.*)\))?", re.IGNORECASE)
+_ASSIGNMENT = re.compile(
+    rf"""["']?({NAME})(?:{SUFFIX})?\s*(\(.*\))?["']?[\s=:,;|]+(\S.*?)[\s,;|]*""", re.IGNORECASE
+)
 _SPECIAL = {"eps": 0.0, "inf": math.inf, "infinity": math.inf}
 _MISSING = frozenset(("na", "n/a", "#n/a", "nan", "undf"))
-_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.ASCII)  # d is Fortran's exponent
+_PLAIN = re.compile(rf"[+-]?{DECIMAL}([ed][+-]?\d+)?", re.ASCII)  # d is Fortran's exponent
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' \u00a0\u202f’])\d{3}(\1\d{3})*(?:(?!\1)[.,]\d*)?", re.ASCII)
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _ORDINARY = re.compile(r"-?(\d{1,15}|\d{1,15}\.(\d\d?|\d{4,}))", re.ASCII)  # the same in every locale
 _NEGATIVE = re.compile(r"\(\s*([.,]?\d[^()]*?)\s*\)|([.,]?\d.*?)\s*-")  # as accounts write it
 _DIGIT = re.compile(r"[.,]?\d|\([.,\d][\d.,' ]*\)$")
@@ -47,18 +79,24 @@ def fields(line: str, separator: str) -> list[str]:
 
 
 def without_tail(cells: list[str]) -> list[str]:
+    """Remove the empty cells at the end of a row, in place."""
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
 def trimmed(cells: list[str]) -> list[str]:
-    """Return a row without its margin of empty cells."""
+    """Return a row without the empty cells at its start."""
     return cells if not cells or cells[0] else list(dropwhile(not_, cells))
 
 
 def split(line: str, separator: str) -> list[str]:
     return trimmed(fields(line, separator))
+
+
+def splits(line: str) -> dict[str, list[str]]:
+    """Return the cells that each separator would give, for a line that may not keep to its file's."""
+    return {separator: split(line, separator) for separator in SEPARATORS}
 
 
 def without_comment(cell: str) -> str:
@@ -75,7 +113,7 @@ def looks_numeric(cell: str) -> bool:
 
 
 def is_error(cell: str) -> bool:
-    """Tell a spreadsheet's error, such as #DIV/0!."""
+    """Tell whether a cell is a spreadsheet's error, such as #DIV/0!."""
     return bool(_ERROR.fullmatch(cell))
 
 
@@ -91,14 +129,24 @@ def is_date(cell: str) -> bool:
     return bool(_DATE.match(cell))
 
 
+def is_value(cell: str) -> bool:
+    """Tell whether a cell is meant as a number, even if it is a spreadsheet's error."""
+    return looks_numeric(cell) or is_error(cell)
+
+
+def is_number(cell: str) -> bool:
+    """Tell whether a cell is a value, and neither a date nor a note that begins with a digit."""
+    return is_value(cell) and not is_date(cell) and not any(map(str.isalpha, cell.partition(" ")[2]))
+
+
 def decimal_mark(cells: Sequence[str], separator: str) -> str | None:
     """Return a file's decimal mark, or None if nothing shows whether 1,234 is above a thousand."""
     shown, cells = set(), list(map(_with_leading_sign, cells))
     for cell in cells:
         mark = "," if cell.rfind(",") > cell.rfind(".") else "."
-        if mark in cell and not _EITHER.fullmatch(cell):
+        if mark in cell and not _AMBIGUOUS.fullmatch(cell):
             shown.add(mark if cell.count(mark) == 1 else ",."[mark == ","])
-    if shown == {","} and separator == "," and any("." in c and _EITHER.fullmatch(c) for c in cells):
+    if shown == {","} and separator == "," and any("." in c and _AMBIGUOUS.fullmatch(c) for c in cells):
         return None  # between commas, the library itself reads 1.234 as a fraction
     if shown:
         return shown.pop() if len(shown) == 1 else None
@@ -122,7 +170,7 @@ def number(cell: str, mark: str | None) -> float:
         raise ValueError("is a missing value. Give a number")
     if is_error(cell):
         raise ValueError("is not a number, but a spreadsheet's error. Correct the formula")
-    if mark is None and _EITHER.fullmatch(text):
+    if mark is None and _AMBIGUOUS.fullmatch(text):
         whole, decimal = re.sub("[.,]", "", text), text.replace(",", ".")
         raise ValueError(f"could be {whole} or {decimal}. Write {whole} or {decimal}0")
     grouped = _GROUPED.fullmatch(text)
@@ -134,3 +182,44 @@ def number(cell: str, mark: str | None) -> float:
     if math.isinf(value := float(text.replace("d", "e"))):
         raise ValueError("is too large for a double. Write +Inf or -Inf if that is meant")
     return value
+
+
+def folded(text: str) -> str:
+    """Return a key that is the same for a name or label in any case, and with either form of accents."""
+    return text.lower() if text.isascii() else unicodedata.normalize("NFC", text).lower().replace("\xa0", " ")
+
+
+def element(cell: str) -> tuple[str, list[str]]:
+    """Split a cell such as `X('a',b)` into a name in lower case and its labels."""
+    found = None if cell.isidentifier() else _ELEMENT.fullmatch(cell)
+    if not found:
+        return folded(cell), []
+    return folded(found[1]), split(found[2], ",") if found[2] else []
+
+
+def symbol_key(name: str) -> str:
+    """Return a key that is the same for spellings such as `X('a', "b")` and `x(a,b)`."""
+    normal = unicodedata.normalize("NFKC", name).strip()
+    return re.sub(r"""\s*['"]?\s*([(),])\s*['"]?""", r"\1", normal).lower()
+
+
+def assignment(line: str) -> tuple[str, str]:
+    """Split a line such as `x.l('a') = 2;` into `x('a')` and `2`. Both are empty for any other line."""
+    found = _ASSIGNMENT.fullmatch(line.strip(" \t,;|"))
+    return (found[1] + (found[2] or ""), found[3]) if found else ("", "")
+
+
+def heading(cell: str) -> str:
+    """Return a heading in lower case, without a unit as in `Volume (m3)`, and without a colon."""
+    return folded(_UNIT.sub("", cell) if cell[-1:] in ")]" else cell.removesuffix(":"))
+
+
+def role(cell: str) -> str | None:
+    """Return "value" or a variable's attribute, if the cell heads a column of those."""
+    word = heading(cell)
+    return "value" if word in VALUES else _ATTRIBUTES.get(word)
+
+
+def is_aside(cell: str) -> bool:
+    """Tell whether a cell heads notes or totals."""
+    return heading(cell) in NOTES or heading(cell) in TOTALS

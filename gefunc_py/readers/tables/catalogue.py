@@ -13,26 +13,27 @@ from itertools import pairwise
 
 from gefunc_py.layout import Set, Symbol
 from gefunc_py.progress import log
-from gefunc_py.readers import cells
-from gefunc_py.readers.headed import HeadedReader
-from gefunc_py.readers.headers import HeaderSearch, is_aside, is_number, sections
-from gefunc_py.readers.headings import NAMES, TOTALS, heading, role
-from gefunc_py.readers.plain import PlainReader
+from gefunc_py.readers.grammar import NAMES, TOTALS, heading, is_aside, is_error, is_number, role, trimmed
 from gefunc_py.readers.records import UNKNOWN, RecordError, SourceSymbol, SymbolKind
-from gefunc_py.readers.sheets import read_table
-from gefunc_py.readers.tables import Grid
+from gefunc_py.readers.tables.grid import Grid
+from gefunc_py.readers.tables.headed import HeadedReader
+from gefunc_py.readers.tables.headers import HeaderSearch, sections
+from gefunc_py.readers.tables.plain import read_plain
+from gefunc_py.readers.tables.sheets import read_table
 from gefunc_py.readers.vocabulary import Vocabulary
 
 _OVER_LABELS = frozenset(("label", "labels", "member", "members", "element", "index", "uni", "from", "to"))
 
 
 def _is_filled(table: Grid, number: int) -> bool:
-    """A label may begin with *, so in a sheet only a blank after it makes a remark."""
-    row = cells.trimmed(table.rows[number])
+    """Tell whether a row is neither empty nor a remark. In a sheet, a label may begin with a bare *."""
+    row = trimmed(table.rows[number])
     return bool(row) and not row[0].startswith("*" if table.lines else "* ")
 
 
 class Catalogue:
+    """The names in a file, and the tables in which each stands."""
+
     def __init__(self, tables: list[Grid]) -> None:
         self.filled = {table: list(filter(partial(_is_filled, table), table.span)) for table in tables}
         self.sheets = {
@@ -56,7 +57,7 @@ class Catalogue:
     def rows(self, table: Grid) -> list[list[str]]:
         """Return the filled rows, without the margin that they share."""
         rows = [table.rows[number] for number in self.filled[table]]
-        margin = min(len(row) - len(cells.trimmed(row)) for row in rows)
+        margin = min(len(row) - len(trimmed(row)) for row in rows)
         return [row[margin:] for row in rows] if margin else rows
 
     def is_listing(self, table: Grid) -> bool:
@@ -148,7 +149,7 @@ class Catalogue:
         else:
             raise RecordError(source, None, f"{key} is a column of numbers. Give the set a sheet of its own.")
         for row in rows:
-            if len(row) != len(rows[0]) or not all(row) or any(map(cells.is_error, row)):
+            if len(row) != len(rows[0]) or not all(row) or any(map(is_error, row)):
                 problem = f"{' | '.join(row)!r} cannot be a member of {key}. Give each member every label."
                 raise RecordError(source, None, problem)
         columns = tuple(list(map(str, each)) for each in zip(*rows, strict=True)) or ([],) * len(head)
@@ -176,20 +177,18 @@ class Catalogue:
         columns = ("level", "lower", "upper") if kind == "variable" or (bounded and not kind) else ("value",)
 
         def reread(symbol: Symbol) -> list[SourceSymbol]:
-            return [part for column in columns for part in self.on(replace(symbol, name=name), column)]
+            return [part for column in columns for part in self.values(replace(symbol, name=name), column)]
 
         if (found := self.guess(key, columns)) is None:
             found = SourceSymbol(name, "parameter", (UNKNOWN,), ([],), {}, self.tables[key][0].source)
         return replace(found, kind="parameter" if columns == ("value",) else "variable", reread=reread)
 
-    def on(self, symbol: Symbol, column: str) -> list[SourceSymbol]:
+    def values(self, symbol: Symbol, column: str) -> list[SourceSymbol]:
+        """Read a column of a symbol whose domain is known. Rows with no header give no bounds."""
         words = Vocabulary([symbol], column, self.names, shared=True)
-
-        def by_rows(table: Grid) -> list[SourceSymbol]:
-            return [] if column in ("lower", "upper") else PlainReader(table, words).read()
-
-        tables = self.tables[symbol.name.lower()]
-        return [part for table in tables for part in read_table(table, words, by_rows, infer=False)]
+        by_rows = (lambda table: []) if column in ("lower", "upper") else read_plain
+        tables = (replace(table, vocabulary=words) for table in self.tables[symbol.name.lower()])
+        return [part for table in tables for part in read_table(table, by_rows, infer=False)]
 
     def guess(self, key: str, columns: tuple[str, ...]) -> SourceSymbol | None:
         """Read a symbol's labels by the file's own sets, for a module that leaves the domain to the file."""
@@ -197,10 +196,10 @@ class Catalogue:
         domain = (Set("", 1, ("\0",)), *(Set(each.name, len(each), tuple(each.labels[0])) for each in roots))
         for table, column in ((table, column) for table in self.tables[key] for column in columns):
             words = Vocabulary([Symbol(self.names[key], domain)], column, self.names, shared=True)
-            for part, header in sections(table, words):
+            for part, header in sections(replace(table, vocabulary=words)):
                 with suppress(RecordError):
-                    shape = header or (None if key in self.listed else HeaderSearch(part, words).implied())
-                    for found in HeadedReader(part, shape, words, False).read() if shape else ():
+                    shape = header or (None if key in self.listed else HeaderSearch(part).implied())
+                    for found in HeadedReader(part, shape, False).read() if shape else ():
                         kept = [
                             c
                             for c, tag in enumerate(found.domain)

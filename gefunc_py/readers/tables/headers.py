@@ -14,10 +14,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from gefunc_py.readers import cells, labels
-from gefunc_py.readers.headings import NAMES, NOTES, TOTALS, heading, role
-from gefunc_py.readers.tables import Grid
-from gefunc_py.readers.vocabulary import Vocabulary
+from gefunc_py.readers import labels
+from gefunc_py.readers.grammar import NAMES, heading, is_aside, is_number, is_value, role, trimmed
+from gefunc_py.readers.tables.grid import Grid
 
 _ROWS_SEARCHED = 60
 
@@ -38,24 +37,12 @@ class Header:
     wide: bool = False
 
 
-def is_value(cell: str) -> bool:
-    """Tell whether a cell is meant as a number, even if it is a spreadsheet's error."""
-    return cells.looks_numeric(cell) or cells.is_error(cell)
-
-
-def is_number(cell: str) -> bool:
-    """Unlike `is_value`, this passes over dates and over notes that begin with a digit."""
-    return is_value(cell) and not cells.is_date(cell) and not any(map(str.isalpha, cell.partition(" ")[2]))
-
-
-def is_aside(cell: str) -> bool:
-    return heading(cell) in NOTES or heading(cell) in TOTALS
-
-
 class HeaderSearch:
-    def __init__(self, table: Grid, vocabulary: Vocabulary) -> None:
-        self.table, self.words = table, vocabulary
-        self.filled = list(islice(table.filled(vocabulary), _ROWS_SEARCHED))
+    """Looks for a header in the first rows of a table."""
+
+    def __init__(self, table: Grid) -> None:
+        self.table, self.words = table, table.vocabulary
+        self.filled = list(islice(table.filled(), _ROWS_SEARCHED))
         starts = (next(c for c, cell in enumerate(table.rows[r]) if cell) for r in self.filled)
         self.margin = min(starts, default=0)
 
@@ -156,29 +143,29 @@ class HeaderSearch:
         """Return the header of a long table whose values have no telling heading: they stand last."""
         rows = self.table.rows
         for n, number in enumerate(self.filled):
-            row = cells.trimmed(rows[number])
+            row = trimmed(rows[number])
             values = [c for c, cell in enumerate(rows[number]) if is_number(cell)]
             if values or (len(row) > 1 and self.words.is_label(row[0])):
                 above = self.filled[max(n - 1, 0) : n]
-                levels = tuple(r for r in above if self.could_head(cells.trimmed(rows[r]), row))
+                levels = tuple(r for r in above if self.could_head(trimmed(rows[r]), row))
                 return Header(levels, (values[-1] if values else len(rows[number]) - 1,), number)
         return None
 
     def could_head(self, row: list[str], below: list[str]) -> bool:
-        """Above a record with a name, a row without a known heading is more likely a faulty record."""
+        """Tell whether a row may be a header. Above a named record, it needs a known heading."""
         known = any(self.is_corner(cell) for cell in row if cell)
         return len(row) > 1 and (known or not any(map(self.words.is_name, below)))
 
 
-def sections(table: Grid, vocabulary: Vocabulary) -> list[tuple[Grid, Header | None]]:
+def sections(table: Grid) -> list[tuple[Grid, Header | None]]:
     """Split a table where an empty row is followed by another header, or by records that have none."""
-    found, rest = [], table
+    found, rest, vocabulary = [], table, table.vocabulary
     while True:
-        search = HeaderSearch(rest, vocabulary)
+        search = HeaderSearch(rest)
         header, stop = search.find(), table.span.stop
         first = header or search.implied()
         named = first is None or any(map(vocabulary.is_name, table.rows[first.body]))
-        for number in rest.filled(vocabulary, first.body + 1) if first else ():
+        for number in rest.filled(first.body + 1) if first else ():
             if table.rows[number - 1]:
                 continue
             row = table.rows[number]
@@ -186,17 +173,15 @@ def sections(table: Grid, vocabulary: Vocabulary) -> list[tuple[Grid, Header | N
                 begins = not named
             elif any(map(is_value, row)) and not (
                 search.is_corner(row[search.margin] if len(row) > search.margin else "")
-                or vocabulary.headed(cells.trimmed(row)[0])
+                or vocabulary.headed(trimmed(row)[0])
             ):
                 begins = False
             else:
-                following = HeaderSearch(table.part(number, stop), vocabulary)
+                following = HeaderSearch(table.part(number, stop))
                 other = following.find()
                 repeated = header and row == table.rows[header.levels[-1]]
-                titled = len(cells.trimmed(row)) == 1 and vocabulary.headed(row[-1]) and not named
-                labelled = vocabulary.is_label(cells.trimmed(row)[0]) and not (
-                    other and other.levels[0] == number
-                )
+                titled = len(trimmed(row)) == 1 and vocabulary.headed(row[-1]) and not named
+                labelled = vocabulary.is_label(trimmed(row)[0]) and not (other and other.levels[0] == number)
                 begins = bool(
                     titled
                     or (other and other.levels[0] in following.filled[:3] and not repeated and not labelled)

@@ -9,13 +9,24 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from gefunc_py.layout import Symbol
-from gefunc_py.readers import cells, labels
-from gefunc_py.readers.headers import Header, is_aside, is_value
-from gefunc_py.readers.headings import NAMES, NOTES, TOTALS, heading, role
+from gefunc_py.readers import labels
+from gefunc_py.readers.grammar import (
+    NAMES,
+    NOTES,
+    TOTALS,
+    element,
+    folded,
+    heading,
+    is_aside,
+    is_date,
+    is_value,
+    role,
+    trimmed,
+)
+from gefunc_py.readers.labels import closest
 from gefunc_py.readers.records import UNKNOWN, SourceSymbol
-from gefunc_py.readers.tables import Grid, ValueCells, column_letters
-from gefunc_py.readers.text import closest
-from gefunc_py.readers.vocabulary import Vocabulary
+from gefunc_py.readers.tables.grid import Grid, ValueCells, column_letters
+from gefunc_py.readers.tables.headers import Header
 
 _SAMPLE = 200  # rows, to tell what a column holds
 
@@ -30,25 +41,25 @@ class _ValueColumn:
 
 
 class HeadedReader:
-    """With `infer`, a table that is not named belongs to the only symbol that has its labels."""
+    """Reads one table. With `infer`, one that is not named belongs to the only symbol with its labels."""
 
-    def __init__(self, table: Grid, header: Header, vocabulary: Vocabulary, infer: bool) -> None:
-        self.table, self.header, self.words, self.infer = table, header, vocabulary, infer
+    def __init__(self, table: Grid, header: Header, infer: bool) -> None:
+        self.table, self.header, self.words, self.infer = table, header, table.vocabulary, infer
         self.top = header.levels[0] if header.levels else header.body
         self.last = header.levels[-1] if header.levels else header.body
         self.head = table.rows[self.last] if header.levels else []
-        again = None if all(map(is_value, cells.trimmed(self.head))) else self.head  # as on a new page
-        self.body = [r for r in table.filled(vocabulary, header.body) if table.rows[r] != again]
+        again = None if all(map(is_value, trimmed(self.head))) else self.head  # as on a new page
+        self.body = [r for r in table.filled(header.body) if table.rows[r] != again]
         self.width = max(len(table.rows[r]) for r in (*header.levels, header.body, *self.body))
         self.samples = [
             list(islice(filter(None, (table.cell(r, c) for r in self.body)), _SAMPLE))
             for c in range(self.width)
         ]
-        self.tags = [self.head[c] if c < len(self.head) else "" for c in range(self.width)]
+        self.tags = self.head + [""] * (self.width - len(self.head))
         self.level_tags: dict[int, str] = {}
-        self.subject = vocabulary.headed(table.name)
+        self.subject = self.words.headed(table.name)
         self.headed_width = max((len(table.rows[r]) for r in header.levels), default=0)
-        self.label_columns: set[int] = set()  # those of the stub that are surely no notes
+        self.label_columns: set[int] = set()  # those of the stub that surely hold labels
 
     def mostly(self, column: int, test: Callable[[str], bool]) -> bool:
         return 2 * sum(map(test, self.samples[column])) > len(self.samples[column])
@@ -72,10 +83,10 @@ class HeadedReader:
     def read_titles(self) -> None:
         """Take the table's name and the names of its sets from the rows above the body."""
         table, words = self.table, self.words
-        for number in table.filled(words):
+        for number in table.filled():
             if number >= self.header.body:
                 break
-            row = cells.trimmed(table.rows[number])
+            row = trimmed(table.rows[number])
             if number in self.header.levels:
                 stub = [cell for cell in table.rows[number][: self.header.keys[0]] if cell]
                 self.subject = next(filter(None, map(words.headed, stub)), self.subject)
@@ -85,13 +96,13 @@ class HeadedReader:
                 for c in range(self.header.keys[0]):
                     self.tags[c] = table.cell(number, c)
             else:
-                numeric = len(row) > 1 and is_value(row[-1]) and not cells.is_date(row[-1])
+                numeric = len(row) > 1 and is_value(row[-1]) and not is_date(row[-1])
                 named = len(row) > 1 and words.is_name(row[0]) and words.is_label(row[1])
                 if named or (numeric and (words.is_label(row[0]) or closest(row[0], words.symbols))):
                     table.refuse(number, "this looks like a record, and stands above the header. Move it.")
                 if number < self.top and not numeric:
                     self.subject = words.headed(row[0]) or self.subject
-                table.note_title(number, words)
+                table.note_title(number)
         for c, tag in enumerate(self.tags if self.header.wide else ()):  # The stub may stand on the right.
             if words.headed(tag) and self.mostly(c, words.is_label) and not self.mostly(c, is_value):
                 self.subject = words.headed(tag)
@@ -119,7 +130,7 @@ class HeadedReader:
                 )
                 self.samples[c] = []
                 continue
-            name, inner = words.element(tag)
+            name, inner = element(tag)
             symbol = words.symbols.get(name)
             if symbol and inner and (words.has_labels(symbol, inner) or not words.headed(tag)):  # as in x(a)
                 found[c] = _ValueColumn(symbol, labels={-1 - k: label for k, label in enumerate(inner)})
@@ -154,7 +165,7 @@ class HeadedReader:
         return found
 
     def check_numeric_notes(self, column: int, labelled: bool) -> None:
-        """A column of numbers beside the values could be a symbol whose name is misspelt."""
+        """Refuse or warn of a column of numbers beside the values, as it could be a misspelt symbol's."""
         tag = self.tags[column]
         bare = all(not sample or is_value(sample[0]) for sample in self.samples) and len(self.body) == 1
         if (labelled and not bare) or not tag or heading(tag) in self.words.others:
@@ -176,7 +187,7 @@ class HeadedReader:
         kept = {c: column for c, column in columns.items() if column.role == chosen}
         seen: dict[object, int] = {}
         for c, column in kept.items():
-            key = column.symbol, *map(labels.folded, column.labels.values())
+            key = column.symbol, *map(folded, column.labels.values())
             if (first := seen.setdefault(key, c)) != c and self.tags[c]:
                 both = f"{column_letters(first)} and {column_letters(c)}"
                 self.table.refuse(self.last, f"the columns {both} are headed alike. Keep one.", c)
@@ -213,7 +224,7 @@ class HeadedReader:
         return False
 
     def check_split_numbers(self, columns: dict[int, _ValueColumn], rows: list[int], stub: list[int]) -> None:
-        """Between commas, the decimals of `7,5` would pass for a note."""
+        """Refuse `7,5` between commas, whose decimals would pass for a note."""
         for c in columns if self.table.separator == "," else ():
             if c + 1 in stub and not self.mostly(c + 1, self.words.is_label):
                 every = (
@@ -234,7 +245,7 @@ class HeadedReader:
         others: dict[str, None] = {}
         for number in rows:
             cell = self.table.cell(number, name_column) or (cell if self.header.wide else "")
-            name, inner = (cell, []) if cell in self.words.symbols else self.words.element(cell)
+            name, inner = (cell, []) if cell in self.words.symbols else element(cell)
             if symbol := self.words.symbols.get(name):
                 groups.setdefault(symbol, {})[number] = inner
             elif name in self.words.others:
@@ -303,9 +314,8 @@ class HeadedReader:
             and not (is_aside(self.tags[c]) or self.words.is_set(self.tags[c]) or (headed and self.tags[c]))
             for c in used
         )
-        found = ValueCells(
-            symbol, tags, spare=not unclear and inner + len(firm) + len(levels) <= symbol.dimension
-        )
+        has_notes = not unclear and inner + len(firm) + len(levels) <= symbol.dimension
+        found = ValueCells(symbol, [], tags, has_notes)
         outer = [used.index(c) for c in used if c in self.label_columns][:-1] if self.header.wide else []
         before = [""] * len(used)
         across_of = {c: list(each.labels.values()) for c, each in columns.items()}
@@ -318,11 +328,11 @@ class HeadedReader:
                 if c < len(row) and row[c]:
                     if len(own) != inner:
                         table.refuse(number, f"{symbol.name} has {inner} labels above, and {len(own)} here.")
-                    found.add(own + beside + across_of[c], number, c, row[c])
+                    found.entries.append((own + beside + across_of[c], number, c, row[c]))
         return found
 
     def holds_labels(self, column: int) -> bool:
-        """Tell whether a column of the stub is surely no notes."""
+        """Tell whether a column of the stub surely holds labels, and not notes."""
         tag, labelled = self.tags[column], self.mostly(column, self.words.is_label)
         if self.words.is_set(tag):
             return labelled or not is_aside(tag)
@@ -360,4 +370,4 @@ class HeadedReader:
             for symbol, group in self.by_name(rows, name_column).items()
             for (own, _), some in alike.items()
         ]
-        return table.records([each for each in found if each], words.column)
+        return table.records([each for each in found if each])

@@ -1,0 +1,1 @@
+"""Opens the sources that are not text: workbooks, GAMS's data and Python's objects."""
