@@ -12,10 +12,11 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
-from functools import cached_property
-from typing import Any, Literal
+from functools import cached_property, reduce
+from itertools import accumulate, pairwise
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -98,36 +99,48 @@ class Set:
     @cached_property
     def _flat(self) -> tuple[tuple[Set, Indices], ...]:
         """Each index set of a set of tuples, with the members' positions in it."""
-        found = []
-        for parent, own in zip(self.parents, self.indices, strict=True):
-            found += (
-                [(inner, at[own]) for inner, at in parent._flat] if is_tuples(parent) else [(parent, own)]
-            )
-        return tuple(found)
+        return tuple(_by_index(self.parents, self.indices))
 
     @cached_property
     def _tree(self) -> tuple[list[Indices], Indices]:
-        """For each index, the sorted keys of the members' beginnings up to it; then the sorted members.
-
-        A key is made from the rank of the shorter beginning, so it stays small however large the product is.
-        """
-        levels, rank = [], np.zeros(self.size, np.int64)
-        for inner, positions in self._flat:
-            keys, rank = np.unique(rank * inner.size + positions, return_inverse=True)
-            levels.append(keys)
-        return levels, np.argsort(rank)
+        """The keys of `rank_tuples` for the members, and the member that has each rank."""
+        ranks, levels = rank_tuples(self._flat, self.size)
+        return levels, np.argsort(ranks)
 
     def _find(self, positions: Sequence[Any]) -> Any:
         (levels, members), rank, found = self._tree, 0, True
         for keys, (inner, _), position in zip(levels, self._flat, positions, strict=True):
-            key = rank * inner.size + position
+            key = _extended(rank, inner, position)
             rank = np.minimum(np.searchsorted(keys, key), len(keys) - 1)
-            found = found & (keys[rank] == key) & (position >= 0)
+            found = found & (keys[rank] == key)
         return np.where(found, members[rank], -1)
 
 
+def _by_index(axes: Sequence[Set], positions: Sequence[Any]) -> Iterator[tuple[Set, Any]]:
+    """Turn positions on axes into positions in their index sets, and yield each with its set."""
+    for axis, at in zip(axes, positions, strict=True):
+        yield from ((inner, own[at]) for inner, own in axis._flat) if is_tuples(axis) else [(axis, at)]
+
+
+def _extended(rank: Any, axis: Set, position: Any) -> Any:
+    return rank * (axis.size + 1) + position + 1
+
+
+def rank_tuples(columns: Iterable[tuple[Set, Indices]], count: int) -> tuple[Indices, list[Indices]]:
+    """Number `count` tuples so that equal ones share a rank. Each column has positions in a set, or -1.
+
+    The second result has, for each column, the sorted keys of the tuples up to it. A key extends the rank
+    of the columns before, so it stays small however large the product of the sets is.
+    """
+    ranks, levels = np.zeros(count, np.int64), []
+    for axis, positions in columns:
+        keys, ranks = np.unique(_extended(ranks, axis, positions), return_inverse=True)
+        levels.append(keys)
+    return ranks, levels
+
+
 def is_tuples(axis: Set) -> bool:
-    """Whether the members are tuples. A subset of a set of labels serves wherever a plain set does."""
+    """Tell whether the members are tuples. A subset of a set of labels serves wherever a plain set does."""
     return bool(axis.parents) and axis.given is None
 
 
@@ -166,6 +179,11 @@ class Symbol:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def domain_names(self) -> list[str | int]:
+        """The name of each axis, or its size if it has none."""
+        return [axis.name or axis.size for axis in self.domain]
+
     def positions(self, elements: Any) -> tuple[Any, ...]:
         """Return the position on each axis of one element, or of each of an array of elements."""
         rank = len(self.domain)
@@ -188,25 +206,27 @@ class Symbol:
     def dimension(self) -> int:
         return len(self.index_sets)
 
+    @cached_property
+    def index_spans(self) -> tuple[slice, ...]:
+        """For each axis, which of the indices it stands for."""
+        widths = (len(axis._flat) if is_tuples(axis) else 1 for axis in self.domain)
+        return tuple(slice(*ends) for ends in pairwise(accumulate(widths, initial=0)))
+
     def index_positions(self, elements: Any) -> list[Any]:
         """Return the position in each index set of one element, or of each of an array of elements."""
-        found = []
-        for axis, at in zip(self.domain, self.positions(elements), strict=True):
-            found += [positions[at] for _, positions in axis._flat] if is_tuples(axis) else [at]
-        return found
+        return [at for _, at in _by_index(self.domain, self.positions(elements))]
 
     def find(self, positions: Iterable[Any]) -> Any:
         """Return the element or elements at these positions in the index sets, or -1 where there is none.
 
         This is the inverse of `index_positions`. A position of -1 stands for an unknown label.
         """
-        rest, on_axes = [np.asarray(each, np.int64) for each in positions], []
-        found: Any = True
-        for axis in self.domain:
-            count = len(axis._flat) if is_tuples(axis) else 1
-            on_axes.append(axis._find(rest[:count]) if is_tuples(axis) else rest[0])
-            rest, found = rest[count:], found & (on_axes[-1] >= 0)
-        return np.where(found, self.element_at(on_axes), -1)
+        given = [np.asarray(each, np.int64) for each in positions]
+        on_axes = [
+            axis._find(given[span]) if is_tuples(axis) else given[span.start]
+            for axis, span in zip(self.domain, self.index_spans, strict=True)
+        ]
+        return np.where(reduce(np.minimum, on_axes, 0) >= 0, self.element_at(on_axes), -1)
 
     def find_labels(self, columns: Iterable[Iterable[object]]) -> Any:
         """Return the element of each record, or -1, from a column of labels in any case for each index."""
@@ -274,8 +294,12 @@ class Numbering:
         return [f"{name}({','.join(labels)})" for labels in zip(*columns, strict=True)]
 
 
-def _name_among(parts: Sequence[Numbering], index: int) -> str:
-    return parts[bisect_right(parts, index, key=lambda part: part.first) - 1].name_of(index)
+Part = TypeVar("Part", bound=Numbering)
+
+
+def part_at(parts: Sequence[Part], index: int) -> Part:
+    """Return the equation's rows or the variable's columns that hold an index."""
+    return parts[bisect_right(parts, index, key=lambda part: part.first) - 1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -334,10 +358,10 @@ class Layout:
         return next((part for part in self.columns if part.variable.name.lower() == name.lower()), None)
 
     def column_name(self, column: int) -> str:
-        return _name_among(self.columns, column)
+        return part_at(self.columns, column).name_of(column)
 
     def row_name(self, row: int) -> str:
-        return _name_among(self.rows, row)
+        return part_at(self.rows, row).name_of(row)
 
 
 @dataclass(frozen=True)

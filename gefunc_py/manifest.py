@@ -34,7 +34,7 @@ _LONGEST_LIST = 200
 
 @dataclass(frozen=True)
 class Placement:
-    """Where one equation or function runs."""
+    """The back end that runs one equation or function."""
 
     backend: str  # "native" or "embedded"
     reason: str = ""  # why the back end "auto" did not compile it
@@ -135,7 +135,7 @@ def _pack_symbol(symbol: Symbol, *arrays: str) -> dict[str, Any]:
     values = {key: getattr(symbol, key) for key in arrays}
     return {
         "name": symbol.name,
-        "domain": [axis.name or axis.size for axis in symbol.domain],
+        "domain": symbol.domain_names,
         **{key: None if value is None else _pack(value, "<f8") for key, value in values.items()},
     }
 
@@ -265,14 +265,11 @@ def read_manifest(path: Path) -> Manifest:
 
 def find_manifest(library: Path) -> Path | None:
     """Find a library's manifest beside it, or one folder up where platforms have folders of their own."""
-    for folder in (library.absolute().parent, library.absolute().parent.parent):
-        candidate = folder / f"{library.stem}.json"
-        if candidate.is_file() and (
-            folder == library.absolute().parent
-            or f'"{library.absolute().parent.name}/{library.name}"'.encode() in candidate.read_bytes()
-        ):
-            return candidate
-    return None
+    folder, name = library.absolute().parent, f"{library.stem}.json"
+    if (folder / name).is_file():
+        return folder / name
+    above, entry = folder.parent / name, f'"{folder.name}/{library.name}"'.encode()
+    return above if above.is_file() and entry in above.read_bytes() else None
 
 
 def manifest_of(library: Path, needed: bool = True) -> Manifest | None:

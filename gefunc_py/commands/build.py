@@ -12,8 +12,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from gefunc_py.build import build_options, build_spec
+from gefunc_py.commands.options import Symbols
 from gefunc_py.commands.shortcut import Recording
-from gefunc_py.commands.target import Symbols
 from gefunc_py.errors import GefuncError
 from gefunc_py.manifest import EquationManifest, FunctionManifest, Manifest, read_manifest
 from gefunc_py.model import freeze

@@ -7,7 +7,8 @@ import json
 from typer import Exit
 
 from gefunc_py.commands import options as shared
-from gefunc_py.commands.target import Symbols, resolve
+from gefunc_py.commands.target import resolve
+from gefunc_py.harness.checking.settings import Settings
 from gefunc_py.harness.library import check
 
 
@@ -23,24 +24,17 @@ def command(
     timeout: shared.Timeout = None,
     like: shared.Like = "conopt",
     debug_every: shared.DebugEvery = -1,
-    max_findings: shared.MaxFindings = 10,
-    max_curvature: shared.MaxCurvature = 0.0,
-    zero_noise: shared.ZeroNoise = 1e-14,
+    max_findings: shared.MaxFindings = Settings.max_findings,
+    max_curvature: shared.MaxCurvature = Settings.max_curvature,
+    zero_noise: shared.ZeroNoise = Settings.zero_noise,
     minimize: shared.Minimize = None,
     maximize: shared.Maximize = None,
-    symbols: Symbols = None,
+    symbols: shared.Symbols = None,
 ) -> None:
     """Look for faults in a library, ours or any other, without GAMS."""
     report = check(
         resolve(target, symbols, whole=False),
-        pattern=pattern,
-        start=start,
-        lower=lower,
-        upper=upper,
-        data=data,
-        scratch=scratch or (),
-        timeout=timeout,
-        like=like,
+        **shared.load_keywords(locals()),
         debug_every=debug_every,
         max_findings=max_findings,
         max_curvature=max_curvature,

@@ -10,7 +10,7 @@ from typer import Option
 
 from gefunc_py import results
 from gefunc_py.commands import options as shared
-from gefunc_py.commands.target import Symbols, resolve
+from gefunc_py.commands.target import resolve
 from gefunc_py.errors import CannotEvaluate, GefuncError
 from gefunc_py.harness.mock.session import Session
 from gefunc_py.harness.problem import describe
@@ -59,7 +59,7 @@ def command(
     export: Annotated[
         Path | None, Option(help="A folder for the pattern and the linear and quadratic parts, as matrices.")
     ] = None,
-    symbols: Symbols = None,
+    symbols: shared.Symbols = None,
 ) -> None:
     """Show a model's sizes, index maps, constant derivatives and pattern, or export its matrices."""
     library = resolve(target, symbols, whole=False)

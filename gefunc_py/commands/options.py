@@ -1,15 +1,18 @@
-"""The arguments that `gefunc solve` and `gefunc check` share."""
+"""The options that several commands take. Each command lists its own, in the order of its help."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 _VALUES = "a number, or a text file, workbook, GDX file or earlier result."
 
 Target = Annotated[str, Argument(help="A model file, a built library, or a build's folder.")]
+Symbols = Annotated[
+    Path | None, Option(help="A GDX file or a workbook, in place of the model file's own source of symbols.")
+]
 Pattern = Annotated[
     Path | None, Option(help="For a library with no manifest: a Matrix Market file, or a file of =X= rows.")
 ]
@@ -49,3 +52,9 @@ MaxCurvature = Annotated[
 ZeroNoise = Annotated[
     float, Option("--zero-noise", "--rtzern", help="Relative noise allowed in what should not change.")
 ]
+
+
+def load_keywords(given: dict[str, Any]) -> dict[str, Any]:
+    """Pick from a command's arguments those that are keywords of `gefunc_py.load`."""
+    names = "pattern", "start", "lower", "upper", "data", "scratch", "timeout", "like"
+    return {name: given[name] for name in names if given[name] is not None}

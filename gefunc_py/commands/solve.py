@@ -15,7 +15,7 @@ import numpy as np
 from typer import Exit, Option
 
 from gefunc_py.commands import options as shared
-from gefunc_py.commands.target import Symbols, resolve
+from gefunc_py.commands.target import resolve
 from gefunc_py.errors import GefuncError
 from gefunc_py.harness.checking.debugger import solve_checked
 from gefunc_py.harness.checking.settings import Settings
@@ -70,7 +70,7 @@ def _setting(text: str) -> tuple[str, Any]:
 
 
 def _lines(listing: Listing, violations: np.ndarray) -> Iterator[tuple[str, ...]]:
-    """Of a long block, show the rows that are violated, then the inequalities that bind, then the first."""
+    """Yield a symbol's lines. Of a long one, prefer violated rows, and then inequalities that bind."""
     count, is_inequality = len(listing.elements), listing.sense in ("<=", ">=")
     violated = violations[listing.indices] if listing.sense else np.zeros(count)
     binding = listing.binding & is_inequality
@@ -158,7 +158,7 @@ def _sparing_inputs(files: Sequence[Path], named: Sequence[Any]) -> Iterator[Non
 
 
 def _write(solution: Solution, files: Sequence[Path]) -> None:
-    """One file that cannot be written does not cost the others."""
+    """Write each file that can be written, and then report those that could not."""
     problems = []
     for file in files:
         try:
@@ -191,9 +191,9 @@ def command(
     timeout: shared.Timeout = None,
     like: shared.Like = "conopt",
     debug_every: shared.DebugEvery = 0,
-    max_findings: shared.MaxFindings = 10,
-    max_curvature: shared.MaxCurvature = 0.0,
-    zero_noise: shared.ZeroNoise = 1e-14,
+    max_findings: shared.MaxFindings = Settings.max_findings,
+    max_curvature: shared.MaxCurvature = Settings.max_curvature,
+    zero_noise: shared.ZeroNoise = Settings.zero_noise,
     output: Annotated[
         list[Path] | None,
         Option(help="Write the results to a .xlsx, .csv, .gdx or .json file. May be repeated."),
@@ -202,7 +202,7 @@ def command(
     time_limit: Annotated[
         float | None, Option(help="Stop after this many seconds, at the best point so far.")
     ] = None,
-    symbols: Symbols = None,
+    symbols: shared.Symbols = None,
 ) -> None:
     """Solve a model through its library, without GAMS."""
     options = dict(map(_setting, option or ()))
@@ -210,17 +210,7 @@ def command(
     files = _destinations(output or (), report)
     with _sparing_inputs(files, [target, symbols, data, start, lower, upper, pattern, *(scratch or ())]):
         library = resolve(target, symbols)
-    problem = describe(
-        library,
-        pattern=pattern,
-        start=start,
-        lower=lower,
-        upper=upper,
-        data=data,
-        scratch=scratch or (),
-        timeout=timeout,
-        like=like,
-    )
+    problem = describe(library, **shared.load_keywords(locals()))
     choices = {"minimize": minimize, "maximize": maximize, "solver": solver, "options": options}
     try:
         with (

@@ -7,9 +7,6 @@ import sys
 from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
-
-from typer import Option
 
 from gefunc_py.build import build_options, build_spec
 from gefunc_py.errors import GefuncError
@@ -24,11 +21,6 @@ def _natural_host(spec: Spec) -> str:
     if spec.equations or not spec.functions:
         return "gams"
     return "aimms" if any(a.domain for f in spec.functions for a in f.signature.arguments) else "ampl"
-
-
-Symbols = Annotated[
-    Path | None, Option(help="A GDX file or a workbook, in place of the model file's own source of symbols.")
-]
 
 
 def resolve(target: str, symbols: Path | None = None, *, whole: bool = True) -> Path:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from collections.abc import Set as Unordered
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any, NoReturn
 
@@ -25,6 +25,15 @@ MAX_DIMENSIONS = 20  # GAMS's own limit
 
 def refuse(message: str) -> NoReturn:
     raise GefuncError(message, caller()) from None
+
+
+@contextmanager
+def at_the_declaration() -> Iterator[None]:
+    """Add the calling line to a reader's error."""
+    try:
+        yield
+    except GefuncError as error:
+        refuse(str(error))
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
@@ -79,7 +88,8 @@ def make_set(name: str, size_or_labels: Any) -> Set:
     return Set(name, len(seen), tuple(seen.values()))
 
 
-def make_domain(owner: str, domain: Any, sets: Iterable[Set]) -> tuple[Set, ...]:
+def make_axes(owner: str, domain: Any, sets: Iterable[Set]) -> tuple[Set, ...]:
+    """Return the sets of a domain, or the parents of a sparse set, whose product has no limit."""
     axes = []
     for axis in domain if isinstance(domain, tuple | list) else (domain,):
         if is_size(axis):
@@ -95,8 +105,13 @@ def make_domain(owner: str, domain: Any, sets: Iterable[Set]) -> tuple[Set, ...]
             axes.append(axis)
     if (count := Symbol(owner, tuple(axes)).dimension) > MAX_DIMENSIONS:
         refuse(f"{owner} has {count} indices, and GAMS allows {MAX_DIMENSIONS}. Merge some sets.")
-    within_limit(math.prod(axis.size for axis in axes), f"{owner} has")
     return tuple(axes)
+
+
+def make_symbol(name: str, domain: Any, sets: Iterable[Set]) -> Symbol:
+    symbol = Symbol(name, make_axes(name, domain, sets))
+    within_limit(symbol.size, f"{name} has")
+    return symbol
 
 
 def _broadcast(array: np.ndarray, shape: tuple[int, ...], what: str) -> np.ndarray:
@@ -107,13 +122,11 @@ def _broadcast(array: np.ndarray, shape: tuple[int, ...], what: str) -> np.ndarr
 
 
 def _placed(value: Any, symbol: Symbol, column: str, what: str) -> Any:
-    """Over a sparse set, a pandas object is read as records, whose labels are those of the parents."""
+    """Read a pandas object over a sparse set as records with the parents' labels. Leave other values."""
     if not (is_pandas(value) and any(axis.parents for axis in symbol.domain)):
         return value
-    try:
+    with at_the_declaration():
         return dense(ObjectReader(symbol.name, value, what).numbers(column), symbol, column)
-    except GefuncError as error:
-        refuse(str(error))
 
 
 def make_numbers(value: Any, symbol: Symbol, keyword: str) -> Floats:

@@ -18,7 +18,7 @@ from gefunc_py.model.declared import Declared, require_no_result
 from gefunc_py.model.names import identifier_problem
 from gefunc_py.model.origin import caller
 from gefunc_py.model.registry import Registry
-from gefunc_py.model.source import column, open_source
+from gefunc_py.model.source import column, symbol_source
 from gefunc_py.model.spec import PATHS, DeclaredFunction, Equation, Hooks, Spec
 from gefunc_py.progress import log
 from gefunc_py.readers.records import SourceSymbol
@@ -47,7 +47,7 @@ class Module:
             refuse(problem)
         self._name = name
         self._registry = Registry()
-        self._source = open_source(symbols, self._registry)
+        self._source = symbol_source(symbols, self._registry)
         self._included: list[Module] = []
         self._objective: Objective | None = None
         self._hooks = Hooks()
@@ -200,7 +200,7 @@ class Module:
                     f"{name} has both `sense` and `complements`. Remove `sense`: the bounds of "
                     f"{complements} decide the sign of each row."
                 )
-            axes = None if domain is None else checks.make_domain(name, domain, self._registry.sets)
+            axes = None if domain is None else checks.make_symbol(name, domain, self._registry.sets).domain
             mask = None if where is None else checks.make_mask(where, name, axes)
             if not isinstance(external, bool):
                 refuse(f"`external` of {name} is {external!r}. Use True or False.")
@@ -235,8 +235,7 @@ class Module:
             for unknown in (domains or {}).keys() - names:
                 refuse(f"Function {name} has no argument {unknown!r}.{checks.suggestion(unknown, names)}")
             arguments = tuple(
-                Symbol(each, checks.make_domain(each, (domains or {}).get(each, ()), self._registry.sets))
-                for each in names
+                checks.make_symbol(each, (domains or {}).get(each, ()), self._registry.sets) for each in names
             )
             for axis in (axis for argument in arguments for axis in argument.domain if is_tuples(axis)):
                 refuse(f"Function {name} takes an array over {axis.name}, a set of tuples. Give its size.")
@@ -257,10 +256,8 @@ class Module:
                 refuse(f"Module {self._name} cannot include itself.")
             spec = freeze(other)
             named: list[Any] = [*spec.sets, *spec.variables, *spec.parameters, *spec.equations]
-            for name, each in (
-                *((d.name, d) for d in named),
-                *((f.signature.name, f) for f in spec.functions),
-            ):
+            by_name = {each.name: each for each in named} | {f.signature.name: f for f in spec.functions}
+            for name, each in by_name.items():
                 self._registry.add(name, each, sharing=True, origin=spec.origins[name])
             if spec.objective and spec.objective != self._objective:
                 self._set_objective(spec.objective.variable, spec.objective.maximize)
@@ -308,9 +305,9 @@ class Module:
 
     def _symbol(self, name: str, domain: Domain, records: SourceSymbol | None) -> Symbol:
         if self._source is None or records is None:
-            return Symbol(name, checks.make_domain(name, domain, self._registry.sets))
+            return checks.make_symbol(name, domain, self._registry.sets)
         domain = self._source.domain(records) if domain is _OMITTED else domain
-        symbol = Symbol(name, checks.make_domain(name, domain, self._registry.sets))
+        symbol = checks.make_symbol(name, domain, self._registry.sets)
         self._source.check_domain(records, symbol)
         return symbol
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gefunc_py.errors import Origin
-from gefunc_py.layout import Parameter, Set, Symbol, Variable
+from gefunc_py.layout import Parameter, Set, Variable
 from gefunc_py.model.checks import refuse, refuse_any, within_limit
 from gefunc_py.model.names import identifier_problem
 from gefunc_py.model.origin import caller
@@ -65,12 +65,8 @@ class Registry:
         return new
 
 
-def _domain(symbol: Symbol) -> str:
-    return ",".join(axis.name or str(axis.size) for axis in symbol.domain)
-
-
 def _merged(name: str, old: Any, new: Any, origin: Origin) -> Any:
-    """Of two declarations, one may leave out a bound, a start or a default that the other gives."""
+    """Merge two declarations of a name. One may leave out a bound, a start or a default."""
 
     def clash(how: str) -> str:
         return f"{name} clashes with its declaration in {origin.file}, line {origin.line}: {how}"
@@ -84,7 +80,8 @@ def _merged(name: str, old: Any, new: Any, origin: Origin) -> Any:
             old if old == new else refuse(clash(f"{differences(old, new)} Make them agree, or rename one."))
         )
     if old.domain != new.domain:
-        refuse(clash(f"that is over ({_domain(old)}), and this over ({_domain(new)}). Make them agree."))
+        that, this = (",".join(map(str, each.domain_names)) for each in (old, new))
+        refuse(clash(f"that is over ({that}), and this over ({this}). Make them agree."))
 
     def chosen(keyword: str, unset: bool, unset_in_new: bool) -> Any:
         first, second = getattr(old, keyword), getattr(new, keyword)

@@ -33,7 +33,7 @@ def model_file(target: str) -> Path | None:
 
 @contextmanager
 def _with_fresh_neighbours(folder: Path) -> Iterator[None]:
-    """An imported file's module has the symbols of the run that imported it, so each run imports anew."""
+    """Make each run import the files beside it anew, as their modules hold the last run's symbols."""
     while _neighbours:
         sys.modules.pop(_neighbours.pop(), None)
     before = {*sys.modules, SCRIPT_NAME}

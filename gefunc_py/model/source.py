@@ -12,7 +12,7 @@ from typing import Any
 from gefunc_py.errors import GefuncError
 from gefunc_py.layout import Floats, Set, Symbol, with_ancestors
 from gefunc_py.model import checks, sparse
-from gefunc_py.model.checks import refuse
+from gefunc_py.model.checks import at_the_declaration, refuse
 from gefunc_py.model.origin import caller
 from gefunc_py.model.registry import Registry
 from gefunc_py.progress import log
@@ -33,34 +33,26 @@ def replacing_symbols(source: Any) -> Iterator[None]:
         _replacement.reset(token)
 
 
-@contextmanager
-def _at_the_declaration() -> Iterator[None]:
-    try:
-        yield
-    except GefuncError as error:
-        refuse(str(error))
-
-
-def open_source(source: Any, registry: Registry) -> SymbolSource | None:
-    """A relative path is looked for in the current folder, and then beside the file that gives it."""
+def symbol_source(source: Any, registry: Registry) -> SymbolSource | None:
+    """Open a module's source. A relative path is tried in the current folder, then beside the caller."""
     if (replacement := _replacement.get()) is not None:
         return SymbolSource(replacement, registry)
     if isinstance(source, str | os.PathLike) and not os.path.exists(source):
         beside = Path(caller().file).parent / source
         source = beside if beside.exists() else source
-    with _at_the_declaration():
+    with at_the_declaration():
         return None if source is None else SymbolSource(read_symbols(source), registry)
 
 
 class SymbolSource:
-    """The sets that a symbol lies over are declared in the registry as they are met."""
+    """A module's source of symbols. It declares the sets that a symbol lies over as it meets them."""
 
     def __init__(self, symbols: SourceSymbols, registry: Registry) -> None:
         self.symbols, self._registry = symbols, registry
         self._unfinished: list[str] = []  # sets whose parents are being looked for
 
     def find(self, name: str, kind: Any) -> SourceSymbol:
-        with _at_the_declaration():
+        with at_the_declaration():
             return self.symbols.find(name, kind)
 
     def _of_kind(self, *kinds: str) -> Iterator[SourceSymbol]:
@@ -105,7 +97,7 @@ class SymbolSource:
         return self._registry.add(name, sparse.make_sparse_set(name, records.labels, parents), sharing=True)
 
     def _names_a_set(self, name: str) -> bool:
-        """A relaxed domain may name what the source lacks, and GAMS lets a set be its own domain."""
+        """Tell whether a name in a domain is a usable set. GAMS allows unknown names, and the set's own."""
         if name.lower() in self._unfinished:
             return False
         if self._declared(name) is not None:
@@ -117,7 +109,7 @@ class SymbolSource:
 
     def domain(self, records: SourceSymbol, remedy: str = "its domain") -> tuple[Set, ...]:
         return tuple(
-            self.set(name if self._names_a_set(name) else self._holder(records, k, remedy))
+            self.set(name if self._names_a_set(name) else self._set_with_labels(records, k, remedy))
             for k, name in enumerate(records.domain)
         )
 
@@ -146,7 +138,7 @@ class SymbolSource:
                         f"module over ({own}). Make the two agree."
                     )
 
-    def _holder(self, records: SourceSymbol, index: int, remedy: str) -> str:
+    def _set_with_labels(self, records: SourceSymbol, index: int, remedy: str) -> str:
         """Where the source does not name an index's set, return the only outermost one with its labels."""
         known: dict[str, Sequence[str]] = {s.name: s.labels for s in self._registry.sets if not s.parents}
         for each in self._of_kind("set"):
@@ -166,7 +158,7 @@ class SymbolSource:
         return found[0]
 
     def variable(self, name: str, domain_given: bool) -> SourceSymbol | None:
-        """Return a variable's records. A source of data alone cannot be expected to have any."""
+        """Return a variable's records, or None if the source may lack them, as one of data alone does."""
         if name in self.symbols:
             return self.find(name, "variable")
         others = [each.name for each in self._of_kind("variable")]
@@ -188,5 +180,5 @@ def column(records: SourceSymbol | None, symbol: Symbol, name: str, given: Any) 
         return given
     if records.defaults and not all(axis.name for axis in symbol.domain):
         return None
-    with _at_the_declaration():
+    with at_the_declaration():
         return dense(records, symbol, name)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gefunc_py.layout import Set, Symbol, sparse_set
-from gefunc_py.model.checks import MAX_DIMENSIONS, is_size, refuse, within_limit
+from gefunc_py.layout import Set, Symbol, rank_tuples, sparse_set
+from gefunc_py.model.checks import is_size, make_axes, refuse, within_limit
 
 _SHOWN = 3
 
@@ -21,7 +21,7 @@ def first_few(columns: Sequence[Any]) -> str:
 
 
 def differences(one: Set, other: Set) -> str:
-    """Say in a sentence how this set, `other`, differs from that one."""
+    """Say how two sets differ, in a sentence that calls `one` "that" and `other` "this"."""
     first, second = Symbol("", (one,)), Symbol("", (other,))
     if first.dimension == second.dimension:
         for word, own, theirs in (("this", second, first), ("that", first, second)):
@@ -35,12 +35,7 @@ def make_parents(name: str, within: Any, sets: Sequence[Set]) -> tuple[Set, ...]
     parents = tuple(within) if isinstance(within, tuple | list) else (within,)
     if not parents or not all(isinstance(parent, Set) for parent in parents):
         refuse(f"`within` of {name} must be a set that module.set() returned, or a tuple of those.")
-    for parent in parents:
-        if parent not in sets:
-            refuse(f"Set {parent.name} belongs to another module. Declare it in this one.")
-    if (count := Symbol(name, parents).dimension) > MAX_DIMENSIONS:
-        refuse(f"{name} has {count} indices, and GAMS allows {MAX_DIMENSIONS}. Merge some sets.")
-    return parents
+    return make_axes(name, parents, sets)
 
 
 def _flattened(name: str, member: Any) -> Iterator[str]:
@@ -80,19 +75,16 @@ def make_sparse_set(name: str, columns: Sequence[Sequence[str]], parents: tuple[
     if not len(columns[0]):
         refuse(f"Set {name} has no members. Give it at least one.")
     within_limit(len(columns[0]), f"Set {name} has")
-    indices, rest = [], columns
-    for parent in parents:
-        over = Symbol(name, (parent,))
-        indices.append(over.find_labels(rest[: over.dimension]))
-        rest = rest[over.dimension :]
+    pairs = zip(parents, Symbol(name, parents).index_spans, strict=True)
+    indices = [Symbol(name, (parent,)).find_labels(columns[span]) for parent, span in pairs]
     if (outside := np.min(indices, axis=0) < 0).any():
         refuse(
             f"Set {name} has members that are not within ({', '.join(parent.name for parent in parents)}): "
             f"{members(outside)}. Correct them, or add them there."
         )
-    order = np.lexsort(indices)
-    repeated = np.zeros(len(order), bool)
-    repeated[order[1:]] = ~np.diff(np.array(indices)[:, order]).any(axis=0)
+    ranks, _ = rank_tuples(zip(parents, indices, strict=True), len(columns[0]))
+    repeated = np.ones(len(ranks), bool)
+    repeated[np.unique(ranks, return_index=True)[1]] = False
     if repeated.any():
         refuse(f"Set {name} has members twice: {members(repeated)}. GAMS ignores case. Keep one of each.")
     return sparse_set(name, parents, indices)

@@ -62,9 +62,7 @@ def as_pattern(given: Any) -> Pattern:
 def read_pattern(path: str | os.PathLike[str]) -> Pattern:
     text = unicodedata.normalize("NFC", decode(path))
     lines = text.split("\n")
-    table = Grid(
-        str(path), "", [], range(len(lines)), NO_MODEL, lines=lines
-    )  # Each form splits its own lines.
+    table = Grid(str(path), "", [], range(len(lines)), NO_MODEL, lines=lines)  # It has lines, and no cells.
     if not re.search(r"^\W*%%MatrixMarket", text, re.I | re.M) and re.search(r"=\s*[xelg]\s*=", text, re.I):
         return _read_rows(table)
     return _read_matrix_market(table)

@@ -9,7 +9,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from gefunc_py.layout import Floats, Indices, Mask, Set, Symbol, with_ancestors
+from gefunc_py.layout import Floats, Indices, Mask, Set, Symbol, rank_tuples, with_ancestors
 from gefunc_py.progress import log
 from gefunc_py.readers import labels
 from gefunc_py.readers.grammar import NOTES, heading
@@ -142,7 +142,7 @@ def _elements(records: SourceSymbol, symbol: Symbol, repeat: bool, lenient: bool
     if not (lenient or from_gams) and len(columns) == symbol.dimension:
         # A full table over a sparse set has zeros for the other tuples.
         for record in np.flatnonzero(outside & np.any([v != 0 for v in records.values.values()], axis=0))[:1]:
-            domain = ",".join(axis.name or str(axis.size) for axis in symbol.domain)
+            domain = ",".join(map(str, symbol.domain_names))
             name = _record_name(records, columns, record)
             records.refuse(record, f"{name} lies outside the domain ({domain}). Remove the record.")
     if outside.any():
@@ -162,19 +162,15 @@ def _record_name(records: SourceSymbol, columns: dict[int, int], record: int) ->
 def _repeated(records: SourceSymbol, symbol: Symbol, found: dict[int, Indices]) -> tuple[Indices, Indices]:
     """Give each element the record that has its labels on some of the indices."""
     count, own = len(records), symbol.index_positions(np.arange(symbol.size))
-    keys = np.zeros(count + symbol.size, np.int64)
-    for k, theirs in found.items():
-        joined = keys * (symbol.index_sets[k].size + 1) + np.concatenate([theirs, own[k]]) + 1
-        keys = np.unique(joined, return_inverse=True)[1]
-    record_of = np.full(keys.max() + 1, -1)
-    record_of[keys[:count][::-1]] = np.arange(count)[::-1]
-    elements = np.flatnonzero(record_of[keys[count:]] >= 0)
-    taken = record_of[keys[count:]][elements]
-    for again in np.flatnonzero(
-        (record_of[keys[:count]] != np.arange(count)) & np.isin(keys[:count], keys[count:])
-    )[:1]:
-        # One clash is enough for `place` to refuse the duplicate.
-        return np.r_[elements, (keys[count:] == keys[again]).argmax()], np.r_[taken, again]
+    joined = ((symbol.index_sets[k], np.concatenate([at, own[k]])) for k, at in found.items())
+    of_records, of_elements = np.split(rank_tuples(joined, count + symbol.size)[0], [count])
+    record_of = np.full(count + symbol.size, -1)
+    record_of[of_records[::-1]] = np.arange(count)[::-1]
+    elements = np.flatnonzero(record_of[of_elements] >= 0)
+    taken = record_of[of_elements[elements]]
+    repeated = (record_of[of_records] != np.arange(count)) & np.isin(of_records, of_elements)
+    for again in np.flatnonzero(repeated)[:1]:  # One is enough for `place` to refuse the duplicate.
+        return np.r_[elements, (of_elements == of_records[again]).argmax()], np.r_[taken, again]
     return elements, taken
 
 

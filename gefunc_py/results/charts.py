@@ -38,13 +38,8 @@ def _range(levels: Floats, bounds: Floats) -> tuple[float, float]:
     reach = 3 * max(high - low, size / 10) or 1.0
     near = bounds[(bounds >= low - reach) & (bounds <= high + reach)]
     low, high = min(low, near.min(initial=np.inf)), max(high, near.max(initial=-np.inf))
-    margin = (
-        (high - low) / 20
-        if high - low > max(1e-5 * size, 1e-300)
-        else max(size / 10, 1e-300)
-        if size
-        else 1.0
-    )
+    is_flat = not high - low > max(1e-5 * size, 1e-300)
+    margin = (max(size / 10, 1e-300) if size else 1.0) if is_flat else (high - low) / 20
     return low - margin, high + margin
 
 

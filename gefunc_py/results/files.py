@@ -21,6 +21,7 @@ from gefunc_py.errors import GefuncError
 from gefunc_py.harness.solving.solution import ATTRIBUTES, Listing, Solution, listings_of, record_of
 from gefunc_py.manifest import read_manifest
 from gefunc_py.progress import log, step
+from gefunc_py.readers.formats.gdx import new_container
 from gefunc_py.results.page import page
 from gefunc_py.results.summary import json_numbers
 
@@ -98,9 +99,7 @@ def _sheets(solution: Solution) -> Iterator[tuple[str, list[str], Iterable[list[
             yield f"Scalar {kind}s", ["name", *ATTRIBUTES], scalars
         for number, each in enumerate(own, 1):
             if each.symbol.domain:
-                fits = (
-                    len(each.name) <= _SHEET_NAME and each.name.lower() != "history"
-                )  # which Excel reserves
+                fits = len(each.name) <= _SHEET_NAME and each.name.lower() != "history"  # Excel reserves it.
                 name, lead = (each.name, []) if fits else (f"{each.name[:20]} {kind[0]}{number}", [each.name])
                 rows = ([*lead, *labels, *numbers] for labels, numbers in _records(each))
                 yield name, [*["name"] * len(lead), *each.headings, *ATTRIBUTES], rows
@@ -133,18 +132,9 @@ def _write_workbook(solution: Solution, file: Path) -> None:
     file.write_bytes(content.getvalue())
 
 
-def _gdx_container() -> Any:
-    try:
-        import gamspy_base
-        from gams import transfer
-    except ImportError as error:
-        raise GefuncError('Writing GDX needs GAMS Transfer. Run: pip install "gefunc-py[gdx]"') from error
-    return transfer.Container(system_directory=gamspy_base.directory)
-
-
 def _write_gdx(solution: Solution, file: Path) -> None:
-    """Unlike the other forms, this holds the slacks: a GAMS model needs them to start at the solution."""
-    container, record = _gdx_container(), record_of(solution)
+    """Write the results and the slacks, which a GAMS model needs to start at the solution."""
+    container, record = new_container("Writing GDX"), record_of(solution)
     import pandas as pd  # GAMS Transfer has it
 
     try:
@@ -212,7 +202,7 @@ def check_destination(path: Path) -> None:
         if os.path.isfile(path):  # It may be read-only, or locked by Excel.
             path.open("r+b").close()
     if path.suffix.lower() == ".gdx":
-        _gdx_container()
+        new_container("Writing GDX")
     if path.suffix.lower() == ".json" and os.path.isfile(path):
         try:
             read_manifest(path)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gefunc_py.harness.solving.solution import SUCCESSES, Listing, Solution, SolveRecord, record_of
-from gefunc_py.layout import Floats, Indices, Mask, Symbol
+from gefunc_py.layout import Floats, Indices, Mask
 from gefunc_py.resources import render
 from gefunc_py.results import charts
 from gefunc_py.results.charts import Chart, chart
@@ -36,8 +36,8 @@ def _largest(pairs: Iterable[tuple[Listing, Floats]]) -> tuple[list[_Element], i
     return sorted(found, key=lambda each: -each.weight)[:_MOST_ROWS], count
 
 
-def _pressure(listing: Listing, concerned: Mask | bool = True) -> Floats:
-    """Weigh what binds by its marginal, which may be 0 or unknown."""
+def _binding_weights(listing: Listing, concerned: Mask | bool = True) -> Floats:
+    """Weigh each binding element by its marginal. One of 0 or NaN still gets a positive weight."""
     return (listing.binding & concerned) * (np.abs(np.nan_to_num(listing.numbers[:, 1])) + 1e-300)
 
 
@@ -60,8 +60,7 @@ def _panels(listing: Listing, attribute: int) -> Iterator[Chart]:
         yield panel(title, np.arange(len(others)), slice(None))
     if len(groups) > 1:
         groups = np.unique(others[listing.numbers[:, 1] != 0]) if attribute else groups
-        widths = [Symbol("", (axis,)).dimension for axis in symbol.domain]
-        shown = slice(sum(widths[:along]), sum(widths[: along + 1]))
+        shown = symbol.index_spans[along]
         for group in groups if len(groups) <= _MOST_PANELS else groups[[0, len(groups) // 2, -1]]:
             at = np.flatnonzero(others == group)
             labels = [f"'{label}'" for label in symbol.labels(listing.elements[at[0]])]
@@ -97,12 +96,11 @@ def _times(record: SolveRecord) -> list[tuple[str, float]]:
     ]
 
 
-def _pictured(listings: Sequence[Listing], attribute: int) -> tuple[list[Chart], int]:
+def _charts_of(listings: Sequence[Listing], attribute: int) -> tuple[list[Chart], int]:
     """Return the charts of the symbols that have a domain, and how many of those were left out."""
     indexed = [each for each in listings if each.symbol.domain]
-    return [panel for each in indexed[:_MOST_SYMBOLS] for panel in _panels(each, attribute)], len(
-        indexed[_MOST_SYMBOLS:]
-    )
+    shown, left_out = indexed[:_MOST_SYMBOLS], indexed[_MOST_SYMBOLS:]
+    return [panel for each in shown for panel in _panels(each, attribute)], len(left_out)
 
 
 def page(solution: Solution) -> str:
@@ -125,14 +123,16 @@ def page(solution: Solution) -> str:
             convergence=list(_convergence(record)),
             runs=len(set(record.history[:, 0])),
             scalars=[each for each in variables if not each.symbol.domain],
-            variable_charts=_pictured(variables, 0),
+            variable_charts=_charts_of(variables, 0),
             equations=equations,
             most=_MOST_SCALARS,
-            binding=_largest((each, _pressure(each)) for each in equations if each.sense in ("<=", ">=")),
-            on_bounds=_largest(
-                (each, _pressure(each, each.numbers[:, 2] < each.numbers[:, 3])) for each in variables
+            binding=_largest(
+                (each, _binding_weights(each)) for each in equations if each.sense in ("<=", ">=")
             ),
-            marginal_charts=_pictured(
+            on_bounds=_largest(
+                (each, _binding_weights(each, each.numbers[:, 2] < each.numbers[:, 3])) for each in variables
+            ),
+            marginal_charts=_charts_of(
                 [each for each in equations if np.nan_to_num(each.numbers[:, 1]).any()], 1
             ),
             rescalings=rescalings(record),

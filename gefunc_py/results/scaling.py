@@ -45,11 +45,9 @@ def rescalings(record: SolveRecord) -> list[Rescaling]:
     for listing in record.listings:
         if listing.kind == "variable":
             levels, slopes = np.abs(listing.numbers[:, 0]), steepest[listing.indices]
-            matters = (levels > 1) | (
-                (slopes > _FAR) & (levels * slopes > 1e-2) & ~listing.binding
-            )  # or it is just 0
+            is_small = (slopes > _FAR) & (levels * slopes > 1e-2) & ~listing.binding  # and not just 0
             units[listing.indices] = 1  # a slack's stays 0, since it follows its row
-            found += _groups(listing, np.where(matters, levels, 0), units)
+            found += _groups(listing, np.where((levels > 1) | is_small, levels, 0), units)
 
     # A derivative may vanish at the solution, so a row is too flat only if it was so at the start too.
     first = last if record.first_jacobian is None else abs(record.first_jacobian)

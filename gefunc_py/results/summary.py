@@ -17,8 +17,7 @@ def json_numbers(values: Any) -> Any:
 
 
 def _symbol(symbol: Symbol) -> dict[str, Any]:
-    domain = [axis.name or axis.size for axis in symbol.domain]
-    return {"name": symbol.name, "domain": domain, "shape": list(symbol.shape)}
+    return {"name": symbol.name, "domain": symbol.domain_names, "shape": list(symbol.shape)}
 
 
 def _set(axis: Set) -> dict[str, Any]:
