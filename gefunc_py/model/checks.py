@@ -16,7 +16,7 @@ from gefunc_py.limits import MAX_ELEMENTS
 from gefunc_py.model.names import label_problem
 from gefunc_py.model.origin import caller
 from gefunc_py.progress import log
-from gefunc_py.readers.formats.objects import ObjectReader, by_label, is_pandas
+from gefunc_py.readers.formats.objects import ObjectReader, by_label, is_pandas, refuse_masked
 from gefunc_py.readers.labels import closest
 from gefunc_py.readers.placement import dense
 
@@ -121,18 +121,19 @@ def _broadcast(array: np.ndarray, shape: tuple[int, ...], what: str) -> np.ndarr
         refuse(f"{what} has shape {array.shape}, which does not broadcast to the domain's {shape}.")
 
 
-def _placed(value: Any, symbol: Symbol, column: str, what: str) -> Any:
-    """Read a pandas object over a sparse set as records with the parents' labels. Leave other values."""
-    if not (is_pandas(value) and any(axis.parents for axis in symbol.domain)):
-        return value
+def _prepared(value: Any, symbol: Symbol, column: str, what: str) -> Any:
+    """Refuse masked entries, and read a pandas object over a sparse set as records of its parents."""
     with at_the_declaration():
-        return dense(ObjectReader(symbol.name, value, what).numbers(column), symbol, column)
+        refuse_masked(value, what)
+        if is_pandas(value) and any(axis.parents for axis in symbol.domain):
+            return dense(ObjectReader(symbol.name, value, what).numbers(column), symbol, column)
+    return value
 
 
 def make_numbers(value: Any, symbol: Symbol, keyword: str) -> Floats:
     """Return a private float64 copy of `value`, broadcast to the symbol's shape."""
     what = f"`{keyword}` of {symbol.name}"
-    value = _placed(value, symbol, {"start": "level", "default": "value"}.get(keyword, keyword), what)
+    value = _prepared(value, symbol, {"start": "level", "default": "value"}.get(keyword, keyword), what)
     try:
         given = None if isinstance(value, Mapping | Unordered) else np.asarray(value)
     except (TypeError, ValueError):
@@ -165,7 +166,7 @@ def make_variable(symbol: Symbol, lower: Any, upper: Any, start: Any) -> Variabl
 
 def make_mask(where: Any, owner: str, domain: tuple[Set, ...] | None) -> Mask:
     what = f"`where` of {owner}"
-    where = _placed(where, Symbol(owner, domain or ()), "value", what)
+    where = _prepared(where, Symbol(owner, domain or ()), "value", what)
     try:
         mask = np.array(where)
     except (TypeError, ValueError):

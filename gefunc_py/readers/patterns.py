@@ -15,6 +15,7 @@ from gefunc_py.errors import GefuncError
 from gefunc_py.limits import MAX_ELEMENTS
 from gefunc_py.progress import log
 from gefunc_py.readers.encoding import decode
+from gefunc_py.readers.formats.objects import refuse_masked
 from gefunc_py.readers.grammar import COMMENT_MARKS, DECIMAL, NAME, looks_numeric, symbol_key
 from gefunc_py.readers.tables.grid import Grid
 from gefunc_py.readers.vocabulary import NO_MODEL
@@ -51,6 +52,7 @@ def as_pattern(given: Any) -> Pattern:
     """Read a pattern from a file, the stored entries of a sparse matrix or a dense one's nonzeros."""
     if isinstance(given, str | os.PathLike):
         return read_pattern(given)
+    refuse_masked(given, "The pattern")
     try:
         stored = coo_array(given if issparse(given) else np.asarray(given, float) != 0)
         rows, columns = stored.coords

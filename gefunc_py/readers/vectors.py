@@ -13,7 +13,7 @@ from gefunc_py.errors import GefuncError
 from gefunc_py.layout import Floats, Layout, Set, Signature, Symbol, sparse_set
 from gefunc_py.readers import placement
 from gefunc_py.readers.formats import gdx
-from gefunc_py.readers.formats.objects import is_pandas
+from gefunc_py.readers.formats.objects import is_pandas, refuse_masked
 from gefunc_py.readers.grammar import element, folded, number, role, split
 from gefunc_py.readers.labels import name_hint
 from gefunc_py.readers.records import SourceSymbol
@@ -48,6 +48,7 @@ def as_vector(
     elif is_pandas(given) and (point := _Point(values, what, place, name, model)).has_words(given):
         point.read(given)
     elif given is not None:
+        refuse_masked(given, f"The {what}")
         try:
             array = np.asarray(given, float)
         except (TypeError, ValueError) as error:
@@ -184,6 +185,7 @@ class _Point:
             found = self.place(str(key))
             if found and not (isinstance(value, Mapping) or is_pandas(value)):
                 columns, elements, shape = found
+                refuse_masked(value, f"The {self.what} of {key}")
                 try:
                     array = np.broadcast_to(np.asarray(value, float), shape)
                 except (TypeError, ValueError) as error:

@@ -27,6 +27,21 @@ def is_pandas(value: object) -> bool:
     return isinstance(getattr(value, "axes", None), list)
 
 
+def _has_masked(value: Any) -> bool:
+    if not isinstance(value, list | tuple):
+        return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
+    nested = any(issubclass(kind, list | tuple | np.ndarray) for kind in set(map(type, value)))
+    return nested and any(map(_has_masked, value))
+
+
+def refuse_masked(value: Any, what: str) -> None:
+    """Refuse masked entries, as a conversion to an array would use the numbers that lie under the mask."""
+    if _has_masked(value):
+        raise GefuncError(
+            f"{what} has masked entries. Give them a value, as with `.filled(0)`, or drop them."
+        )
+
+
 def by_label(
     array: np.ndarray, source: Any, domain: tuple[Set, ...], what: str, origin: Origin | None = None
 ) -> np.ndarray:
@@ -121,6 +136,7 @@ class ObjectReader:
 
     def members(self) -> SourceSymbol:
         value = self.value
+        refuse_masked(value, f"{self.source}: {self.name}")
         if isinstance(value, set | frozenset):
             self.refuse("is a Python set, which has no order. Pass a list.")
         if is_pandas(value) and value.ndim == 2:
@@ -173,6 +189,7 @@ class ObjectReader:
         return SourceSymbol(self.name, kind, domain, entries, values, self.source, has_notes=has_notes)
 
     def floats(self, values: Any) -> Floats:
+        refuse_masked(values, f"{self.source}: {self.name}")
         try:
             if is_pandas(values):
                 return values.astype(float).to_numpy(float)
