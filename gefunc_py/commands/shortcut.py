@@ -110,8 +110,19 @@ def _is_self_contained(own: dict[str, str]) -> bool:
     return imported <= _SELF_CONTAINED | own.keys() and names.isdisjoint({*_UNSEEN, *of_os})
 
 
+@contextmanager
+def auditing(notice: Callable[[str, tuple[Any, ...]], None], events: Iterable[str]) -> Iterator[None]:
+    """Pass these of Python's audit events to `notice`, while the block runs."""
+    if wanted := set(events):  # Python cannot remove a hook again, so add none in vain.
+        sys.addaudithook(lambda event, details: notice(event, details) if event in wanted else None)
+    try:
+        yield
+    finally:
+        wanted.clear()
+
+
 class Recording(logging.Handler):
-    """What a build reads, and its warnings. `is_users` tells the user's Python files from packages."""
+    """Records what a build reads, and its warnings. `is_users` tells the user's code from packages."""
 
     def __init__(self, arguments: Sequence[str], is_users: Callable[[str], bool]) -> None:
         super().__init__(logging.WARNING)
@@ -142,19 +153,12 @@ class Recording(logging.Handler):
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        def hook(event: str, details: tuple[Any, ...]) -> None:
-            if active and (event == "open" or event in _OTHER_INPUTS):
-                self._notice(event, details)
-
-        active = "--symbols" in self._arguments
-        if active:
-            sys.addaudithook(hook)  # Python cannot remove it again.
         log.addHandler(self)
         try:
-            yield
+            with auditing(self._notice, ("open", *_OTHER_INPUTS) if "--symbols" in self._arguments else ()):
+                yield
         finally:
             log.removeHandler(self)
-            active = False
 
     def save(self, outputs: Iterable[Path], report: str) -> None:
         """Leave the record for `answer`, if it would be complete. A failure costs only time."""

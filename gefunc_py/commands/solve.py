@@ -15,6 +15,7 @@ import numpy as np
 from typer import Exit, Option
 
 from gefunc_py.commands import options as shared
+from gefunc_py.commands.shortcut import auditing
 from gefunc_py.commands.target import resolve
 from gefunc_py.errors import GefuncError
 from gefunc_py.harness.checking.debugger import solve_checked
@@ -28,7 +29,7 @@ from gefunc_py.harness.solving import Solution
 from gefunc_py.harness.solving.solution import SUCCESSES, Listing, listings_of, record_of
 from gefunc_py.progress import log, step
 from gefunc_py.results.files import as_json as json_of
-from gefunc_py.results.files import check_destination, save
+from gefunc_py.results.files import check_destination, refuse_input, save
 
 _LOG_LINES = 200
 _VALUES_SHOWN = 24
@@ -132,29 +133,18 @@ def _destinations(outputs: Sequence[Path], report: Path | None) -> list[Path]:
 @contextmanager
 def _sparing_inputs(files: Sequence[Path], named: Sequence[Any]) -> Iterator[None]:
     """Refuse results that would replace a file that is named, or that the model file reads meanwhile."""
-    existing, is_watching = [file for file in files if os.path.exists(file)], True
-    read = [each for each in named if each]
+    inputs = [each for each in named if each]
 
-    def check() -> None:
-        for file in existing:
-            if any(os.path.exists(each) and file.samefile(each) for each in set(read)):
-                raise GefuncError(
-                    f"{file} is also an input, which the results would replace. Choose another name."
-                )
+    def notice(event: str, details: tuple[Any, ...]) -> None:
+        if not details[2] & os.O_WRONLY and isinstance(details[0], str | os.PathLike):
+            inputs.append(os.path.abspath(details[0]))
 
-    def hook(event: str, details: tuple[Any, ...]) -> None:
-        is_read = is_watching and event == "open" and not details[2] & os.O_WRONLY
-        if is_read and isinstance(details[0], str | os.PathLike):
-            read.append(os.path.abspath(details[0]))
-
-    check()
-    if existing:
-        sys.addaudithook(hook)  # Python cannot remove it again.
-    try:
+    for file in (existing := list(filter(os.path.exists, files))):
+        refuse_input(file, inputs)
+    with auditing(notice, ["open"] if existing else []):
         yield
-    finally:
-        is_watching = False
-    check()
+    for file in existing:
+        refuse_input(file, inputs)
 
 
 def _write(solution: Solution, files: Sequence[Path]) -> None:
@@ -208,7 +198,8 @@ def command(
     options = dict(map(_setting, option or ()))
     settings = Settings(debug_every, max_findings, max_curvature, zero_noise)
     files = _destinations(output or (), report)
-    with _sparing_inputs(files, [target, symbols, data, start, lower, upper, pattern, *(scratch or ())]):
+    scratched = (file for each in scratch or () for file in (each, *each.glob("*")))
+    with _sparing_inputs(files, [target, symbols, data, start, lower, upper, pattern, *scratched]):
         library = resolve(target, symbols)
     problem = describe(library, **shared.load_keywords(locals()))
     choices = {"minimize": minimize, "maximize": maximize, "solver": solver, "options": options}

@@ -33,6 +33,8 @@ _NOT_TEXT = {
 }
 GDX_MARK = b"{\x07GAMSGDX"  # within the first bytes
 
+files_read: set[str] = set()  # the inputs of this process, which results must not replace
+
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
     try:
@@ -49,6 +51,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
         raise GefuncError(f"Cannot read {path}: {error.strerror}.{advice}") from error
     if len(raw) > MAX_BYTES:
         raise GefuncError(f"{path} is longer than the limit of {MAX_BYTES // 10**6} MB.")
+    files_read.add(os.path.realpath(path))
     return raw
 
 

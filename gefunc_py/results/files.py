@@ -6,9 +6,11 @@ import csv
 import json
 import math
 import os
+import re
 import shutil
 import tempfile
 import uuid
+import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from io import BytesIO
@@ -21,11 +23,13 @@ from gefunc_py.errors import GefuncError
 from gefunc_py.harness.solving.solution import ATTRIBUTES, Listing, Solution, listings_of, record_of
 from gefunc_py.manifest import read_manifest
 from gefunc_py.progress import log, step
-from gefunc_py.readers.formats.gdx import new_container
+from gefunc_py.readers.encoding import files_read
+from gefunc_py.readers.formats.gdx import new_container, open_gdx
 from gefunc_py.results.page import page
 from gefunc_py.results.summary import json_numbers
 
 _SHEET_ROWS, _SHEET_NAME = 1_048_575, 31  # Excel's limits, less the heading
+_SUMMARY = "Solve summary"
 _EQUATION_TYPES = {"==": "eq", "<=": "leq", ">=": "geq", "complements": "nonbinding"}
 
 
@@ -92,7 +96,7 @@ def _sheets(solution: Solution) -> Iterator[tuple[str, list[str], Iterable[list[
         "iterations": solution.iterations,
         "message": solution.message[:30_000] or None,
     }
-    yield "Solve summary", ["fact", "outcome"], [list(fact) for fact in facts.items() if fact[1] is not None]
+    yield _SUMMARY, ["fact", "outcome"], [list(fact) for fact in facts.items() if fact[1] is not None]
     for kind in ("variable", "equation"):
         own = [each for each in record.listings if each.kind == kind and len(each.elements)]
         if scalars := [[each.name, *each.numbers[0].tolist()] for each in own if not each.symbol.domain]:
@@ -211,10 +215,33 @@ def check_destination(path: Path) -> None:
         raise GefuncError(f"{path} is the manifest of a build. Give the results another name.")
 
 
+def _holds_results(file: Path) -> bool:
+    """Tell whether a file is as `save` writes it, so that a script may start from it and then replace it."""
+    with suppress(OSError, KeyError, GefuncError, zipfile.BadZipFile):
+        if file.suffix.lower() == ".xlsx":
+            with zipfile.ZipFile(file) as book:
+                return _SUMMARY.encode() in book.read("xl/workbook.xml")
+        if file.suffix.lower() == ".gdx":
+            container = open_gdx(file)
+            return len(container.listVariables() + container.listEquations()) == len(container)
+        return bool(re.match(rb'\{"status": |"name",.*"level","marginal","lower","upper"', file.read_bytes()))
+    return False
+
+
+def refuse_input(file: Path, inputs: Iterable[Any], but_results: bool = False) -> None:
+    """Refuse to replace one of the inputs. With `but_results`, earlier results may be replaced."""
+    is_input = os.path.exists(file) and any(
+        os.path.exists(each) and file.samefile(each) for each in {*inputs}
+    )
+    if is_input and not (but_results and _holds_results(file)):
+        raise GefuncError(f"{file} is also an input, which the results would replace. Choose another name.")
+
+
 def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     """Write a solution to a file, as `gefunc solve` does for `--output` and `--report`.
 
-    An earlier file of that name is replaced, and stays as it was if the writing fails.
+    An earlier file of that name is replaced, and stays as it was if the writing fails. A file that was
+    read as data, symbols, a start, a bound or a pattern is refused, unless it holds earlier results.
 
     solution: the result of `Library.solve`.
     path: the file. Its name ends in .xlsx, .csv, .gdx or .json for the results, or in .html for the report.
@@ -222,6 +249,7 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     file = Path(path)
     record_of(solution)
     check_destination(file)
+    refuse_input(file, files_read, but_results=True)
     with step(f"Writing {file.name}"), _draft_of(file) as draft:
         _WRITERS[file.suffix.lower()](solution, draft)
         with suppress(OSError):

@@ -14,6 +14,7 @@ from scipy import optimize
 
 import gefunc_py as gf
 from gefunc_py import cli
+from gefunc_py.harness.problem import describe
 from gefunc_py.results import files
 from tests.harness import plant
 
@@ -110,6 +111,7 @@ def test_a_gdx_file_holds_variables_equations_and_slacks(solution, tmp_path):
         (("--report", "out.csv"), "must end in .html"),
         (("--data", "data.csv", "--output", "./data.csv"), "also an input"),
         (("--start", "data.csv", "--output", "data.csv"), "also an input"),
+        (("--scratch", ".", "--output", "data.csv"), "also an input"),
         (("--output", "plant.json"), "manifest of a build"),
         (("--time-limit", "0"), "positive number of seconds"),
     ],
@@ -133,6 +135,19 @@ def test_results_do_not_replace_a_file_that_the_model_reads(solve, build, tmp_pa
     monkeypatch.setattr("gefunc_py.commands.solve.resolve", resolve)
     assert "sets.csv is also an input" in solve("--output", "sets.csv")[2]
     assert solve("--output", "old.csv")[0] == 0 and (tmp_path / "sets.csv").read_text() == "site,a\n"
+
+
+def test_save_does_not_replace_an_input(build, solution, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    inputs = {"data.json": '{"total_side": 3}', "start.csv": "x,1\n", "sets.csv": "site,a\n"}
+    for name, text in inputs.items():
+        Path(name).write_text(text)
+    describe(plant.built(build).library, data="data.json", start="start.csv")
+    gf.Module("reader", symbols="sets.csv")
+    for name, text in inputs.items():
+        with pytest.raises(gf.GefuncError, match=f"{name} is also an input"):
+            gf.save(solution, tmp_path / name)
+        assert Path(name).read_text() == text
 
 
 def test_a_file_that_is_locked_is_refused_before_the_solve(solve, tmp_path, monkeypatch):
@@ -181,6 +196,7 @@ def test_a_result_is_a_valid_start(build, solution, tmp_path, ending):
     with gf.load(plant.built(build), start=tmp_path / f"out.{ending}") as library:
         own = ["slack" not in name for name in library.column_names]
         assert library.start[own] == pytest.approx(solution.x[own], rel=1e-15)
+    gf.save(solution, tmp_path / f"out.{ending}")  # Unlike other inputs, earlier results may be replaced.
 
 
 @pytest.mark.slow
