@@ -156,8 +156,7 @@ void channel_open(void) {
     channel_progress = map_file(path, CHANNEL_WORDS * sizeof(int32_t));
     if (!channel_progress) give_up("cannot map its progress file");
     free(path);
-    channel_frame('R', 0);
-    channel_flush();
+    channel_send('R', NULL, 0);
 }
 
 void *channel_allocate(size_t bytes) {
@@ -201,13 +200,13 @@ static void send_now(const char *at, size_t bytes) {
     }
 }
 
-void channel_flush(void) {
+static void flush(void) {
     send_now(pending, pending_bytes);
     pending_bytes = 0;
 }
 
-void channel_write(const void *from, size_t bytes) {
-    if (bytes > sizeof pending - pending_bytes) channel_flush();
+static void append(const void *from, size_t bytes) {
+    if (bytes > sizeof pending - pending_bytes) flush();
     if (bytes > sizeof pending) {
         send_now(from, bytes);
     } else if (bytes) {
@@ -216,7 +215,11 @@ void channel_write(const void *from, size_t bytes) {
     }
 }
 
-void channel_frame(char tag, size_t bytes) {
-    int64_t head[2] = {tag, (int64_t)bytes};
-    channel_write(head, sizeof head);
+/* Python waits for a reply or a question, and a message must leave before a crash can take it. */
+void channel_send(char tag, const part *parts, size_t count) {
+    int64_t head[2] = {tag, 0};
+    for (size_t k = 0; k < count; k++) head[1] += (int64_t)parts[k].bytes;
+    append(head, sizeof head);
+    for (size_t k = 0; k < count; k++) append(parts[k].from, parts[k].bytes);
+    if (tag == 'R' || tag == 'Q' || tag == 'M') flush();
 }

@@ -17,10 +17,10 @@ void channel_read(void *into, size_t bytes);
 int32_t channel_int(void);
 char *channel_text(void); /* the caller frees it */
 
-/* A frame is a tag, a size, and then that many bytes from channel_write. Tag 'R' ends a reply. */
-void channel_frame(char tag, size_t bytes);
-void channel_write(const void *from, size_t bytes);
-void channel_flush(void);
+/* A frame is a tag, a size, and then its parts end to end. Tag 'R' ends a reply. */
+typedef struct { const void *from; size_t bytes; } part;
+void channel_send(char tag, const part *parts, size_t count);
+#define SEND(tag, ...) channel_send(tag, (part[]){__VA_ARGS__}, sizeof((part[]){__VA_ARGS__}) / sizeof(part))
 
 /* Words in a file that Python also reads, so they outlive a crash. Word 0 counts calls, which shows
  * that the library has not hung. The others say which call is in hand. */

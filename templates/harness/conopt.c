@@ -46,10 +46,7 @@ static void *read_numbers(size_t count, size_t each) {
 static int must_stop(const double *facts, size_t count, const double *x) {
     size_t point = x ? (size_t)the.given.columns : 0;
     double began = channel_clock();
-    channel_frame('Q', (count + point) * sizeof *x);
-    channel_write(facts, count * sizeof *facts);
-    channel_write(x, point * sizeof *x);
-    channel_flush();
+    SEND('Q', {facts, count * sizeof *facts}, {x, point * sizeof *x});
     int answer = channel_int();
     the.last_question = channel_clock();
     the.waiting += the.last_question - began;
@@ -205,9 +202,7 @@ static int CALL on_solution(const double *levels, const double *reduced_costs, c
 
 static void send_line(int32_t row, int32_t column, const char *text) {
     const int32_t place[2] = {row, column};
-    channel_frame('L', sizeof place + strlen(text));
-    channel_write(place, sizeof place);
-    channel_write(text, strlen(text));
+    SEND('L', {place, sizeof place}, {text, strlen(text)});
 }
 
 static int CALL on_lines(int for_screen, int for_status, int for_documentation, char **lines, void *memory) {
@@ -280,12 +275,8 @@ void solve_with_conopt(void) {
     if (!conopt) conopt = library_open(path, 0, trouble, sizeof trouble);
     const double seconds = run(option_file, licence);
 
-    channel_frame('R', sizeof the.end + (1 + n + m) * real + strlen(trouble));
-    channel_write(&the.end, sizeof the.end);
-    channel_write(&seconds, real);
-    channel_write(the.levels, n * real);
-    channel_write(the.marginals, m * real);
-    channel_write(trouble, strlen(trouble));
+    SEND('R', {&the.end, sizeof the.end}, {&seconds, real}, {the.levels, n * real}, {the.marginals, m * real},
+         {trouble, strlen(trouble)});
     end_request(&the.r);
     while (the.array_count) free(the.arrays[--the.array_count]);
     free(path), free(option_file), free(licence);

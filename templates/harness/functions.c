@@ -25,11 +25,7 @@ static int function_count;
 
 static void reply(const int32_t *words, size_t count, const double *block, size_t doubles)
 {
-    channel_frame('R', count * sizeof *words + doubles * sizeof *block + strlen(text));
-    channel_write(words, count * sizeof *words);
-    channel_write(block, doubles * sizeof *block);
-    channel_write(text, strlen(text));
-    channel_flush();
+    SEND('R', {words, count * sizeof *words}, {block, doubles * sizeof *block}, {text, strlen(text)});
     text[0] = '\0';
 }
 
@@ -41,9 +37,7 @@ static void announce(const char *name, library_function entry, void *note, int a
     functions[function_count].entry = entry;
     functions[function_count++].note = note;
     int32_t words[] = {entry != NULL, arguments, order};
-    channel_frame('M', sizeof words + strlen(name));
-    channel_write(words, sizeof words);
-    channel_write(name, strlen(name));
+    SEND('M', {words, sizeof words}, {name, strlen(name)});
 }
 
 /* GAMS. */
@@ -93,9 +87,7 @@ static void list_extrinsic(void)
         announce(name, library_find(library, name), NULL, ask(query, k, 7, NULL), ask(query, k, 8, NULL));
         for (int argument = 0; argument < ask(query, k, 7, NULL) && argument < 20; argument++) {
             int32_t variable = ask(query, k, 1001 + argument, &name);
-            channel_frame('T', sizeof variable + strlen(name));
-            channel_write(&variable, sizeof variable);
-            channel_write(name, strlen(name));
+            SEND('T', {&variable, sizeof variable}, {name, strlen(name)});
         }
     }
     char message[257] = {0};

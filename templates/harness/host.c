@@ -17,17 +17,14 @@ static const uint64_t POISON = 0x7FF8DEADBEEF5A5Aull; /* a quiet NaN that arithm
 static int user_memory; /* its address is gefunc2's usrmem */
 static atomic_flag sending = ATOMIC_FLAG_INIT;
 
-/* Messages leave at once, so that a crash cannot take the last words with it. */
+/* The text is copied first, so that a bad pointer cannot crash the host in the middle of a frame. */
 static void send_message(const int *mode, const int *nchars, const char *text, int length, int memory_is_right) {
     int32_t head[5] = {channel_progress[2], mode ? *mode : 0, nchars ? *nchars : -1, length, memory_is_right};
     size_t bytes = !text || head[2] < 0 ? 0 : head[2] > LONGEST_MESSAGE ? LONGEST_MESSAGE : (size_t)head[2];
     char copy[LONGEST_MESSAGE];
     if (bytes) memcpy(copy, text, bytes);
     while (atomic_flag_test_and_set(&sending)) continue;
-    channel_frame('M', sizeof head + bytes);
-    channel_write(head, sizeof head);
-    channel_write(copy, bytes);
-    channel_flush();
+    SEND('M', {head, sizeof head}, {copy, bytes});
     atomic_flag_clear(&sending);
 }
 
@@ -42,9 +39,7 @@ static void CALL on_message2(void *memory, const int *mode, const int *nchars, c
 static void send_buffered(const request *r) {
     if (r->length <= BUFLEN || r->icntr[BUFLEN] == 0) return;
     int32_t row = channel_progress[2];
-    channel_frame('B', sizeof row + (size_t)r->length * sizeof(int));
-    channel_write(&row, sizeof row);
-    channel_write(r->icntr, (size_t)r->length * sizeof(int));
+    SEND('B', {&row, sizeof row}, {r->icntr, (size_t)r->length * sizeof(int)});
 }
 
 /* The large arrays are kept from one request to the next: fresh pages would cost more than a sweep does. */
@@ -69,9 +64,7 @@ static array new_array(int which, long size, long band, uint64_t fill) {
 static void report_stray(request *r, int which, long index, uint64_t bits) {
     if (r->strays++ >= MOST_STRAYS) return;
     int32_t head[4] = {which, (int32_t)index, r->first_suspect, r->position};
-    channel_frame('T', sizeof head + sizeof bits);
-    channel_write(head, sizeof head);
-    channel_write(&bits, sizeof bits);
+    SEND('T', {head, sizeof head}, {&bits, sizeof bits});
 }
 
 static void inspect_bands(request *r, int which, array *a) {
@@ -138,10 +131,7 @@ request begin_request(void) {
     return r;
 }
 
-void end_request(request *r) {
-    channel_flush();
-    free(r->icntr - BAND);
-}
+void end_request(request *r) { free(r->icntr - BAND); }
 
 int call(const request *r) {
     for (int slot = MODE; slot <= NEWPT; slot++) channel_progress[slot - MODE + 1] = r->icntr[slot];
@@ -161,11 +151,8 @@ static void one_call(void) {
     channel_read(r.d.at, bytes_of(&r.d));
     int32_t code = call(&r);
     inspect_outside(&r);
-    channel_frame('R', bytes_of(&r.f) + bytes_of(&r.d) + (size_t)r.length * sizeof(int) + sizeof code);
-    channel_write(r.f.at, bytes_of(&r.f));
-    channel_write(r.d.at, bytes_of(&r.d));
-    channel_write(r.icntr, (size_t)r.length * sizeof(int));
-    channel_write(&code, sizeof code);
+    SEND('R', {r.f.at, bytes_of(&r.f)}, {r.d.at, bytes_of(&r.d)}, {r.icntr, (size_t)r.length * sizeof(int)},
+         {&code, sizeof code});
     end_request(&r);
 }
 
@@ -224,17 +211,9 @@ static void sweep(void) {
     time_block(r.library, NO_BLOCK);
 
     const size_t length = (size_t)r.length;
-    channel_frame('R', ((size_t)count + total) * sizeof *values + (length + (size_t)count) * sizeof(int));
-    channel_write(values, (size_t)count * sizeof *values);
-    channel_write(entries, total * sizeof *entries);
-    channel_write(r.icntr, length * sizeof(int));
-    channel_write(codes, (size_t)count * sizeof *codes);
+    SEND('R', {values, (size_t)count * sizeof *values}, {entries, total * sizeof *entries},
+         {r.icntr, length * sizeof(int)}, {codes, (size_t)count * sizeof *codes});
     end_request(&r);
-}
-
-static void reply_empty(void) {
-    channel_frame('R', 0);
-    channel_flush();
 }
 
 static void load(void) {
@@ -246,10 +225,7 @@ static void load(void) {
         library->gefunc2 = (entry2)library_find(library->handle, "gefunc2");
     }
     int64_t head[3] = {library->handle ? (intptr_t)library : 0, !!library->gefunc, !!library->gefunc2};
-    channel_frame('R', sizeof head + strlen(error));
-    channel_write(head, sizeof head);
-    channel_write(error, strlen(error));
-    channel_flush();
+    SEND('R', {head, sizeof head}, {error, strlen(error)});
     if (!library->handle) free(library);
     free(path);
 }
@@ -258,7 +234,7 @@ static void unload(void) {
     loaded_library *library = read_library();
     library_close(library->handle);
     free(library->starts), free(library->indices), free(library->block_of), free(library->seconds), free(library);
-    reply_empty();
+    channel_send('R', NULL, 0);
 }
 
 static void take_pattern(void) {
@@ -273,15 +249,12 @@ static void take_pattern(void) {
     library->seconds = channel_allocate((size_t)library->blocks * sizeof(double));
     library->block_of = channel_allocate((size_t)library->rows * sizeof(int32_t));
     channel_read(library->block_of, (size_t)library->rows * sizeof(int32_t));
-    reply_empty();
+    channel_send('R', NULL, 0);
 }
 
 static void read_stopwatch(void) {
     const loaded_library *library = read_library();
-    channel_frame('R', sizeof library->calls + (size_t)library->blocks * sizeof(double));
-    channel_write(library->calls, sizeof library->calls);
-    channel_write(library->seconds, (size_t)library->blocks * sizeof(double));
-    channel_flush();
+    SEND('R', {library->calls, sizeof library->calls}, {library->seconds, (size_t)library->blocks * sizeof(double)});
 }
 
 int main(void) {
