@@ -29,7 +29,6 @@ from gefunc_py.harness.numerics.entries import matrix, select
 from gefunc_py.harness.options import LoadOptions
 from gefunc_py.harness.problem import Problem, describe
 from gefunc_py.harness.report import Report
-from gefunc_py.harness.scenario import with_data
 from gefunc_py.harness.solving.solution import Solution, record_of
 from gefunc_py.layout import Floats, Indices
 
@@ -204,7 +203,7 @@ class Library:
         if data is None:
             self._session.problem = problem
         else:
-            self._session.restart(with_data(problem, data, self._session.loaded.host))
+            self._session.restart(problem.with_data(data, self._session.loaded.host))
         self._solved, self._warm = last, record_of(last).multipliers if last else None
 
     def solve(

@@ -16,9 +16,8 @@ from gefunc_py.errors import GefuncError
 from gefunc_py.harness.locate import library_at, require_same_build, require_this_platform
 from gefunc_py.harness.mock.host import Host, LoadedLibrary
 from gefunc_py.harness.mock.process import StrPath
-from gefunc_py.harness.mock.scratch import scratch_files
 from gefunc_py.harness.numerics.entries import entry_rows
-from gefunc_py.harness.options import LoadOptions
+from gefunc_py.harness.options import LoadOptions, scratch_files
 from gefunc_py.layout import Floats, Layout
 from gefunc_py.manifest import EquationManifest, Manifest, manifest_of
 from gefunc_py.readers.parameters import read_data
@@ -104,6 +103,22 @@ class Problem:
         point = np.clip(self.vector(start, self.start, "start"), low, high)
         is_known = self.start_is_known or start is not None
         return replace(self, start=point, lower=low, upper=high, start_is_known=is_known)
+
+    def with_data(self, data: Any, host: Host) -> Problem:
+        """Return the problem with a data file in which the records of `data` replace the earlier ones."""
+        layout, name = self.layout, self.data_file
+        if layout is None or name is None:
+            raise GefuncError(f"{self.library.name} has no manifest, so its parameters are unknown.")
+        earlier = self.scratch[name] if self.has_data else b""
+        if not self.has_data and layout.parameters:  # the library may have found a file by itself
+            file = next((each / name for each in (host.scratch, host.cwd) if (each / name).is_file()), None)
+            earlier = read_data(file, layout) if file else b""
+
+        # Every element has a value by now, so none is missed.
+        settled = tuple(replace(each, default=np.broadcast_to(0.0, each.shape)) for each in layout.parameters)
+        lines = (earlier + read_data(data, replace(layout, parameters=settled))).splitlines(keepends=True)
+        records = {line.rpartition(b",")[0] or line: line for line in lines}
+        return replace(self, scratch={**self.scratch, name: b"".join(records.values())}, has_data=True)
 
     def by_name(self, x: Floats) -> dict[str, Floats]:
         """Return the user's variables in their own shapes. An element that no row uses keeps its start."""

@@ -88,7 +88,7 @@ class ReferenceCheck:
         """Return the function of t whose derivative at 0 is J·v, or w·H·v."""
         if field == "jvp":
             return lambda t: self.reference.values(x + t * self.v)
-        return lambda t: self.tested.times(self.tested.library.jacobian(x + t * self.v)[1], self.w)
+        return lambda t: self.tested.jvp(x + t * self.v, self.w)
 
     def _throughout(self, rows: Mask) -> Mask:
         """Keep the rows of those equations in which every row is marked."""

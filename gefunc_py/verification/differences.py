@@ -90,12 +90,8 @@ class DifferenceCheck:
         entries, products = self.library.jacobian(x)[1], self.library.product(x, direction)
         tolerance = _GROSS if self.iterates else 10 * self.tolerance
         allowed = tolerance * tested.times(abs(products) + 1e-3 * abs(entries), abs(weights))
-
-        def function(at: Floats) -> Floats:
-            return tested.times(self.library.jacobian(at)[1], weights)
-
         centre, returned = tested.times(entries, weights), tested.times(products, weights)
-        return _compare(function, x, direction, centre, returned, allowed, rows)[0]
+        return _compare(lambda at: tested.jvp(at, weights), x, direction, centre, returned, allowed, rows)[0]
 
     def _wrong_entry(self, x: Floats, entries: Floats, direction: Floats, row: int) -> str:
         """Bisect the row's columns until one is left, and describe its wrong derivative."""

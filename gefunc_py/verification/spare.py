@@ -34,17 +34,10 @@ class Lease:
     def give_back(self) -> None:
         with _lock:
             if self.uses < _MOST_USES and _kept.setdefault(os.getpid(), self) is self:
-                self.timer = threading.Timer(_IDLE, self._expire)
+                self.timer = threading.Timer(_IDLE, close)
                 self.timer.daemon = True
                 self.timer.start()
                 return
-        self.host.process.close()
-
-    def _expire(self) -> None:
-        with _lock:
-            if _kept.get(os.getpid()) is not self:
-                return
-            del _kept[os.getpid()]
         self.host.process.close()
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from gefunc_py.harness.checking.probe import Probe, Sample
 from gefunc_py.harness.mock import protocol
 from gefunc_py.harness.mock.protocol import is_poison
-from gefunc_py.layout import Floats, Mask
+from gefunc_py.layout import Mask
 
 NOT_LINEAR = "The row is not linear in this variable. Compute it in mode 3 only."
 _CALL = protocol.call_name(protocol.CONSTANTS)
@@ -34,21 +34,18 @@ def _cleared(probe: Probe, asked: Sample, written: Mask, varies: Mask) -> Mask:
     return cleared
 
 
-def _differs(probe: Probe, asked: Sample, seen: Floats) -> tuple[Mask, Mask]:
-    """Return where mode 3 differs from mode 4, and where from itself. `seen` has a row for each point."""
-    rows = probe.problem.entry_rows
-    sizes = (
-        np.abs(asked.entries) + 1e-3 * np.min([probe.row_sums(np.abs(each)) for each in seen], axis=0)[rows]
-    )
-    allowed = max(1e-12, probe.settings.zero_noise) * sizes
+def _differs(probe: Probe, asked: Sample, samples: Sequence[Sample]) -> tuple[Mask, Mask]:
+    """Return where mode 3 differs from mode 4, and where it differs between the samples."""
+    rows, seen = probe.problem.entry_rows, np.array([sample.entries for sample in samples])
+    row_sizes = np.min([probe.row_sums(np.abs(each)) for each in seen], axis=0)
+    allowed = max(1e-12, probe.settings.zero_noise) * (np.abs(asked.entries) + 1e-3 * row_sizes[rows])
     differs = (np.abs(seen - asked.entries) > allowed).any(axis=0) & ~probe.unreliable[rows]
     return differs, np.fmax.reduce(seen) - np.fmin.reduce(seen) > allowed
 
 
 def compare(probe: Probe, asked: Sample, samples: Sequence[Sample], among: Mask) -> Mask:
     """Note the constants that mode 3 contradicts at the samples, and return the others."""
-    declared, seen = asked.entries, np.array([sample.entries for sample in samples])
-    differs, varies = _differs(probe, asked, seen)
+    declared, (differs, varies) = asked.entries, _differs(probe, asked, samples)
     varying = "Mode 4 declares this derivative constant, and in mode 3 it varies from point to point."
     unequal = "Mode 4 and mode 3 give different values for this constant derivative."
     for kind, where, text, cause in (
@@ -56,7 +53,9 @@ def compare(probe: Probe, asked: Sample, samples: Sequence[Sample], among: Mask)
         ("wrong_constant", ~varies, unequal, "One of the two is mistyped."),
     ):
         for entry in probe.notes.listed(kind, among & differs & where):
-            sample = samples[int(np.nanargmax(np.abs(seen[:, entry] - declared[entry])))]
+            sample = samples[
+                int(np.nanargmax([abs(each.entries[entry] - declared[entry]) for each in samples]))
+            ]
             numbers = {"returned": declared[entry], "expected": sample.entries[entry]}
             probe.note(kind, text, cause, entry=entry, x=sample.x, call=_CALL, **numbers)
     return among & ~differs
@@ -66,9 +65,7 @@ def check(probe: Probe, asked: Sample, samples: Sequence[Sample]) -> Mask:
     """Check mode 4, and return the entries that it rightly declares constant."""
     notes, declared = probe.notes, asked.entries
     written = ~is_poison(declared)
-    cleared = _cleared(
-        probe, asked, written, _differs(probe, asked, np.array([s.entries for s in samples]))[0]
-    )
+    cleared = _cleared(probe, asked, written, _differs(probe, asked, samples)[0])
     if cleared.any():
         written &= declared != 0
 

@@ -65,29 +65,20 @@ class _Diagnosis:
         if is_close(returned, -expected, self.found.error[entry]):
             return "wrong_sign", "The derivative has the wrong sign.", "A minus is missing, or one too many."
         if (at := self._misplaced(entry)) is not None:
-            return (
-                "wrong_slot",
-                f"The derivative belongs in d[{slot}], and was written to d[{at}].",
+            cause = (
                 "d goes by the variable's index in the =X= rows, not by its place in the row: variable j has "
-                "d[j - 1] in C and d(j) in Fortran.",
+                "d[j - 1] in C and d(j) in Fortran."
             )
+            return "wrong_slot", f"The derivative belongs in d[{slot}], and was written to d[{at}].", cause
         if not self.unwritten[entry]:
-            return (
-                "wrong_derivative",
-                "The derivative disagrees with the values.",
-                _factor_hint(returned, expected),
-            )
+            cause = _factor_hint(returned, expected)
+            return "wrong_derivative", "The derivative disagrees with the values.", cause
+        text = f"d[{slot}] was not written, so a solver would use what an earlier row left there."
+        cause = "Write every derivative of the row's pattern in each call, constants and zeros too."
         if self._adds(entry):
-            return (
-                "unwritten_derivative",
-                f"The library builds on what d[{slot}] held before the call.",
-                "d is not cleared in mode 3. Set the entry before adding to it.",
-            )
-        return (
-            "unwritten_derivative",
-            f"d[{slot}] was not written, so a solver would use what an earlier row left there.",
-            "Write every derivative of the row's pattern in each call, constants and zeros too.",
-        )
+            text = f"The library builds on what d[{slot}] held before the call."
+            cause = "d is not cleared in mode 3. Set the entry before adding to it."
+        return "unwritten_derivative", text, cause
 
     def note(self, entry: int, kind: str, message: str, cause: str) -> None:
         returned, expected = self.sample.entries[entry], self.found.expected[entry]

@@ -92,7 +92,7 @@ def check_short_icntr(probe: Probe, callback: bool) -> None:
     """Initialise with a short icntr. Only writes outside it are faults, since a path may not fit."""
     probe.terminate()
     loaded = probe.loaded
-    loaded.callback, loaded.length, loaded.entry = callback, _SHORT_ICNTR, loaded.exports[0]  # type: ignore[assignment]
+    loaded.callback, loaded.length, loaded.entry = callback, _SHORT_ICNTR, loaded.exports[0]
     loaded.listener = lambda message: None
     loaded.paths = {}
     reply = loaded.initialise(arrays=True)

@@ -42,8 +42,8 @@ class ReportBuilder:
         """Raise the count of a kind. Counts are not added up, as the same places recur at several points."""
         self._counts[kind, fault] = max(self._counts[kind, fault], count)
 
-    def has(self, *kinds: str) -> bool:
-        return any(finding.kind in kinds for finding in self.faults)
+    def has(self, kind: str) -> bool:
+        return any(finding.kind == kind for finding in self.faults)
 
     def report(self) -> Report:
         omitted = {}

@@ -4,7 +4,7 @@
         loaded = host.load(library, pattern)            # several may be loaded at once
         loaded.initialise().code                        # mode 1, with the path handshake
         loaded.call(3, row=1, x=x, dodrv=1).d           # one call; `row` is Eqno, so it counts from 1
-        loaded.call(9, length=40, callback=False, entry="gefunc2", slots={Slot.NZ: 7})
+        loaded.call(9, callback=False, slots={Slot.NZ: 7})
         loaded.sweep(x, dodrv=True).entries             # every row in one round trip
         loaded.constants().entries, loaded.products(x, v).entries
         loaded.terminate(); loaded.unload()
@@ -23,7 +23,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -39,7 +39,6 @@ from gefunc_py.toolchain.sources import Sources
 
 SOURCES = Sources(templates=("harness/channel.c", "harness/host.c", "harness/conopt.c"))
 
-Entry = Literal["gefunc", "gefunc2"]
 _LOAD, _UNLOAD, _PATTERN, _CALL, _SWEEP, _STOPWATCH, _CONOPT = (struct.pack("<i", k) for k in range(1, 8))
 _ARRAYS = ("x", "f", "d", "icntr")  # numbered as in templates/harness/host.c
 _MOST_PATH_REQUESTS = 50
@@ -160,7 +159,7 @@ class LoadedLibrary:
         self, host: Host, address: bytes, exports: tuple[str, ...], pattern: csr_array, blocks: Sequence[int]
     ) -> None:
         self.host, self._address, self.exports, self.pattern = host, address, exports, pattern
-        self.entry: Entry = "gefunc2" if exports == ("gefunc2",) else "gefunc"
+        self.entry = "gefunc2" if exports == ("gefunc2",) else "gefunc"
         self.callback = True
         self.length = 1024  # of icntr
         self.listener: Callable[[Message], None] = lambda message: None  # gets each message as it comes
@@ -178,9 +177,9 @@ class LoadedLibrary:
         request = [_PATTERN, address, struct.pack("<i", pattern.shape[0]), *arrays, timed]
         host.process.request(request, protocol.describe_call)
 
-    def control(self, mode: int, slots: Mapping[Slot, int], length: int | None = None) -> NDArray[np.int32]:
+    def _control(self, mode: int, slots: Mapping[Slot, int], least: int = 0) -> NDArray[np.int32]:
         """Return icntr as a solver would fill it, and then overwritten with `slots`."""
-        length = self.length if length is None else length
+        length = max(self.length, least)
         icntr = np.zeros(max(length, len(self._kept)), np.int32)
         for slot in (Slot.CONST_DERIV, Slot.HV_PROD, Slot.DEBUG):
             icntr[slot] = self._kept[slot]
@@ -191,14 +190,13 @@ class LoadedLibrary:
 
     def _request(
         self, request: bytes, icntr: np.ndarray, x: Floats | None, sizes: tuple[int, int], blank: float,
-        rest: Sequence[bytes | np.ndarray], entry: Entry | None = None, callback: bool | None = None,
+        rest: Sequence[bytes | np.ndarray], callback: bool = True,
         on_solver_frame: OnFrame = lambda tag, payload: None,
     ) -> tuple[bytearray, _SideEffects]:  # fmt: skip
         """Send what `begin_request` reads in C, and then `rest`. `sizes` are those of f and d."""
-        entry = entry or self.entry
-        if entry not in self.exports:
-            raise GefuncError(f"The library does not export {entry}, so it has no external equations.")
-        flags = entry == "gefunc2", self.callback if callback is None else callback
+        if self.entry not in self.exports:
+            raise GefuncError(f"The library does not export {self.entry}, so it has no external equations.")
+        flags = self.entry == "gefunc2", self.callback and callback
         head = struct.pack("<6id", *flags, len(icntr), -1 if x is None else len(x), *sizes, blank)
         parts = [request, self._address, head, icntr, b"" if x is None else x, *rest]
         effects = _SideEffects([], [])
@@ -221,21 +219,10 @@ class LoadedLibrary:
     def _keep(self, icntr: np.ndarray) -> None:
         self._kept[: len(icntr)] = icntr[: len(self._kept)]
 
-    def raw(
-        self,
-        icntr: ArrayLike,
-        x: ArrayLike | None = None,
-        d: ArrayLike | None = None,
-        *,
-        entry: Entry | None = None,
-        callback: bool | None = None,
-    ) -> Reply:
+    def _call(self, icntr: np.ndarray, x: Floats | None, d: Floats | None, callback: bool = True) -> Reply:
         """Make one call with exactly these arrays. None is a null pointer, and f is null when d is."""
-        icntr = np.asarray(icntr, np.int32)
-        point = None if x is None else np.asarray(x, float).ravel()
-        before = np.zeros(0) if d is None else np.asarray(d, float).ravel()
-        sizes = (-1, -1) if d is None else (1, len(before))
-        reply, effects = self._request(_CALL, icntr, point, sizes, 0.0, [before], entry, callback)
+        before, sizes = (np.zeros(0), (-1, -1)) if d is None else (d, (1, len(d)))
+        reply, effects = self._request(_CALL, icntr, x, sizes, 0.0, [before], callback)
         floats = np.frombuffer(reply, float, 0 if d is None else 1 + len(before))
         ints = np.frombuffer(reply, np.int32, offset=floats.nbytes)
         self._keep(ints[:-1])
@@ -252,18 +239,16 @@ class LoadedLibrary:
         dofunc: int = 1,
         dodrv: int = 0,
         newpt: int = 1,
-        d: ArrayLike | None = None,
         slots: Mapping[Slot, int] | None = None,
-        length: int | None = None,
-        entry: Entry | None = None,
-        callback: bool | None = None,
+        callback: bool = True,
     ) -> Reply:
         """Make one call. `d` starts as POISON, or as zeros in mode 5, where `x` holds point and vector."""
-        if d is None and mode not in (protocol.INITIALISE, protocol.TERMINATE):
-            d = np.full(self.pattern.shape[1], 0.0 if mode == protocol.PRODUCT else POISON)
+        d = np.full(self.pattern.shape[1], 0.0 if mode == protocol.PRODUCT else POISON)
         flags = {Slot.EQNO: row, Slot.DOFUNC: dofunc, Slot.DODRV: dodrv, Slot.NEWPT: newpt}
-        icntr = self.control(mode, {**flags, **(slots or {})}, length)
-        return self.raw(icntr, x, d, entry=entry, callback=callback)
+        icntr = self._control(mode, {**flags, **(slots or {})})
+        point = None if x is None else np.asarray(x, float).ravel()
+        has_arrays = mode not in (protocol.INITIALISE, protocol.TERMINATE)
+        return self._call(icntr, point, d if has_arrays else None, callback)
 
     def initialise(self, slots: Mapping[Slot, int] | None = None, *, arrays: bool = False) -> Reply:
         """Call mode 1 for as long as the library asks for paths. The last reply gets all the messages.
@@ -272,11 +257,11 @@ class LoadedLibrary:
         """
         self._kept[:] = 0
         dummy = np.full(self.pattern.shape[1], POISON) if arrays else None
-        icntr = self.control(protocol.INITIALISE, slots or {})
+        icntr = self._control(protocol.INITIALISE, slots or {})
         messages: list[Message] = []
         stray_writes: list[StrayWrite] = []
         for _ in range(_MOST_PATH_REQUESTS):
-            reply = self.raw(icntr, dummy, dummy)
+            reply = self._call(icntr, dummy, dummy)
             messages += reply.messages
             stray_writes += reply.stray_writes
             wanted = int(reply.icntr[Slot.GETFIL]) if len(icntr) > Slot.SMODE else 0
@@ -285,14 +270,14 @@ class LoadedLibrary:
             at = protocol.BUFFER_START - 1
             path = _path_bytes(self.paths[wanted], wanted != protocol.CONTROL)[: max(0, len(icntr) - at) * 4]
             delivery = {Slot.SMODE: wanted, Slot.PATH_START: at + 1, Slot.PATH_BYTES: len(path)}
-            icntr = self.control(protocol.INITIALISE, {**(slots or {}), **delivery})
+            icntr = self._control(protocol.INITIALISE, {**(slots or {}), **delivery})
             packed = np.frombuffer(path + b"?" * (-len(path) % 4), np.int32)  # no NUL ends it
             icntr[at : at + len(packed)] = packed
         return replace(reply, messages=messages, stray_writes=stray_writes)
 
     def terminate(self, *, arrays: bool = False) -> Reply:
         dummy = np.full(self.pattern.shape[1], POISON) if arrays else None
-        return self.raw(self.control(protocol.TERMINATE, {}), dummy, dummy)
+        return self._call(self._control(protocol.TERMINATE, {}), dummy, dummy)
 
     def unload(self) -> None:
         self.host.process.request(
@@ -327,7 +312,7 @@ class LoadedLibrary:
         if newpt is None:
             newpt = self._last_point is None or not np.array_equal(self._last_point, point[:n])
         flags = {Slot.DOFUNC: int(dofunc), Slot.DODRV: int(dodrv), Slot.NEWPT: int(newpt)}
-        icntr = self.control(mode, flags, max(self.length, protocol.BUFFER_START))
+        icntr = self._control(mode, flags, protocol.BUFFER_START)
         rest: list[bytes | np.ndarray] = [struct.pack("<4i", count, rows is None, stride, stop_at), order]
         reply, effects = self._request(_SWEEP, icntr, point, (1, n), blank, rest)
         floats = np.frombuffer(reply, float, (len(reply) - 4 * (len(icntr) + count)) // 8)
@@ -347,10 +332,8 @@ class LoadedLibrary:
     ) -> tuple[bytearray, list[Message]]:
         """Let CONOPT call the library until it is done. `conopt.py` makes the parts and reads the reply."""
         n, self._last_point = self.pattern.shape[1], None
-        icntr = self.control(protocol.EVALUATE, {}, max(self.length, protocol.BUFFER_START))
-        reply, effects = self._request(
-            _CONOPT, icntr, np.zeros(2 * n), (1, n), POISON, parts, None, None, on_frame
-        )
+        icntr = self._control(protocol.EVALUATE, {}, protocol.BUFFER_START)
+        reply, effects = self._request(_CONOPT, icntr, np.zeros(2 * n), (1, n), POISON, parts, True, on_frame)
         return reply, effects.messages
 
     def constants(self, rows: ArrayLike | None = None) -> SweepReply:

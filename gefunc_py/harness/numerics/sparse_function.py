@@ -58,3 +58,7 @@ class SparseFunction:
 
     def times(self, entries: Floats, v: Floats) -> Floats:
         return times(self.pattern, entries, v)
+
+    def jvp(self, x: Floats, v: Floats) -> Floats:
+        """Return J·v, with the library's Jacobian at x."""
+        return self.times(self.library.jacobian(x)[1], v)

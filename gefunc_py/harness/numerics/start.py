@@ -147,8 +147,7 @@ class StartCheck:
         size = function.times(work, reach) + usual
         rounding = 100 * differences.EPS / _STEP * abs(values)
         suspects = abs(found - returned) > self.tolerance * size + rounding
-        first = _Derivative(1, library.values, lambda at, v: function.times(library.jacobian(at)[1], v))
-        yield from self._examine(first, suspects, found, returned)
+        yield from self._examine(_Derivative(1, library.values, function.jvp), suspects, found, returned)
         if products is None:
             return
         size = function.times(np.abs(products, out=work), reach) + 0.1 * size

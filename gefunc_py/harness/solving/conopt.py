@@ -16,9 +16,8 @@ from scipy.sparse import csc_array
 from gefunc_py.errors import GefuncError
 from gefunc_py.harness.mock import conopt
 from gefunc_py.harness.mock.session import quoted
-from gefunc_py.harness.solving import reduction
 from gefunc_py.harness.solving.model import Model
-from gefunc_py.harness.solving.reduction import Reduction, SolverResult
+from gefunc_py.harness.solving.reduction import ExitCode, Reduction, SolverResult
 from gefunc_py.layout import Floats
 from gefunc_py.progress import log
 
@@ -170,11 +169,11 @@ def run(r: Reduction, start: Floats, scale: float, options: Mapping[str, Any]) -
     has_run_away = np.abs(x[r.free]).max() > r.limit and model.relative_violation(x) <= 1
     status = _UNBOUNDED if has_run_away and model.objective is not None else reply.model_status
     code = (
-        reduction.CONVERGED if status in _OPTIMAL
-        else reduction.DIVERGING if status == _UNBOUNDED
-        else reduction.INFEASIBLE if status in _INFEASIBLE
-        else reduction.LIMITS[0] if reply.solver_status in _LIMITS
-        else reduction.GAVE_UP
+        ExitCode.CONVERGED if status in _OPTIMAL
+        else ExitCode.DIVERGING if status == _UNBOUNDED
+        else ExitCode.INFEASIBLE if status in _INFEASIBLE
+        else ExitCode.ITERATION_LIMIT if reply.solver_status in _LIMITS
+        else ExitCode.GAVE_UP
     )  # fmt: skip
     multipliers = -model.sign * reply.marginals[: model.m] / factor
     return SolverResult(x, code, listener.closing_remark, reply.iterations, multipliers)

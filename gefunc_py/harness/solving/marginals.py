@@ -73,13 +73,11 @@ def listings(model: Model, x: Floats, multipliers: Floats | None) -> Iterator[Li
     columns, binds, rows, row_binds = _results(model, x, multipliers)
     if problem.layout is None:
         for j in range(model.given):
-            yield Listing(
-                Symbol(problem.column_name(j), ()), "variable", one, one + j, columns[[j]], binds[[j]]
-            )
+            symbol = Symbol(problem.column_name(j), ())
+            yield Listing(symbol, "variable", one, one + j, columns[[j]], binds[[j]])
         for i in range(model.m):
-            yield Listing(
-                Symbol(problem.row_name(i), ()), "equation", one, one + i, rows[[i]], row_binds[[i]], "=="
-            )
+            symbol = Symbol(problem.row_name(i), ())
+            yield Listing(symbol, "equation", one, one + i, rows[[i]], row_binds[[i]], "==")
         return
     for part in problem.layout.columns:
         elements, at = model.elements_of(part)

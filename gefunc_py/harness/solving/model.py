@@ -9,7 +9,6 @@ from scipy.sparse import csr_array
 
 from gefunc_py.errors import CannotEvaluate, GefuncError
 from gefunc_py.harness.mock.host import Usage
-from gefunc_py.harness.mock.protocol import is_poison
 from gefunc_py.harness.mock.session import Session
 from gefunc_py.harness.numerics.entries import matrix
 from gefunc_py.harness.solving.monitor import Monitor
@@ -55,12 +54,12 @@ class Model:
         self.objective_name, self.objective = name, self._objective_column(name) if name else None
 
         self.n = len(self.start)
-        self.pattern = csr_array(problem.pattern, shape=problem.pattern.shape, copy=True)
+        self.pattern = problem.pattern.copy()
         self.pattern.resize(self.m, self.n)
         self.constants = np.full(self.pattern.nnz, np.nan)
         if session.constants is not None:
             self.constants = session.accept(session.constants, "constant derivatives").entries
-        self.nonlinear = is_poison(self.constants) | np.isnan(self.constants)
+        self.nonlinear = np.isnan(self.constants)  # as POISON is
         self.noise = np.zeros(self.m)  # in each row's value, once it has been measured
         self.refusals = 0  # points at which the library returned 1
         self.last_refusal = ""
@@ -139,22 +138,17 @@ class Model:
     def jacobian(self, entries: Floats) -> csr_array:
         return matrix(self.pattern, entries)
 
-    def violations(self, x: Floats) -> tuple[Floats, Floats]:
-        """Return how far each row is from holding, and how far it may be."""
-        values = self.values(x)
+    def violations(self, x: Floats, found: tuple[Floats, Floats] | None = None) -> tuple[Floats, Floats]:
+        """Return how far each row is from holding, and how far it may be. `found` saves an evaluation."""
+        values, entries = found or self.evaluate(x) or (self.values(x), np.zeros(self.pattern.nnz))
         if values is None:
             return np.full(self.m, np.inf), np.full(self.m, TOLERANCE)
-        found = self.evaluate(x)
-        return self.violations_of(x, values, found[1] if found else np.zeros(self.pattern.nnz))
-
-    def violations_of(self, x: Floats, values: Floats, entries: Floats) -> tuple[Floats, Floats]:
         off, paired = np.abs(values), self.pairs >= 0
         own = self.pairs[paired]
         off[paired] = np.abs(np.clip(values[paired], x[own] - self.upper[own], x[own] - self.lower[own]))
         terms = np.abs(entries) * np.minimum(np.abs(x), 1e8)[self.pattern.indices]
-        return off, TOLERANCE + 10 * self.noise + _ROUNDING * np.bincount(
-            self.problem.entry_rows, terms, self.m
-        )
+        rounding = _ROUNDING * np.bincount(self.problem.entry_rows, terms, self.m)
+        return off, TOLERANCE + 10 * self.noise + rounding
 
     def relative_violation(self, x: Floats) -> float:
         """Return the largest violation relative to its tolerance, which is at most 1 at a feasible point."""
@@ -163,7 +157,7 @@ class Model:
 
     def offer(self, x: Floats, found: tuple[Floats, Floats] | None = None) -> tuple[float | None, float]:
         """Offer a point to the monitor as the best, and return its objective and its largest violation."""
-        off, allowed = self.violations_of(x, *found) if found else self.violations(x)
+        off, allowed = self.violations(x, found)
         level = None if self.objective is None else float(x[self.objective])
         self.monitor.offer(x, None if level is None else self.sign * level, float((off / allowed).max()))
         return level, float(off.max())

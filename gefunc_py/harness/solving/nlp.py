@@ -14,19 +14,11 @@ from typing import Any
 import numpy as np
 
 from gefunc_py.errors import CannotEvaluate, GefuncError
-from gefunc_py.harness.solving.reduction import (
-    AT_NOISE,
-    CONVERGED,
-    DIVERGING,
-    INFINITY,
-    Reduction,
-    SolverResult,
-)
+from gefunc_py.harness.solving.reduction import INFINITY, ExitCode, Reduction, SolverResult
 from gefunc_py.harness.solving.stalls import StallDetector
 from gefunc_py.layout import Floats, Indices
 
 SOLVERS = {"pounce": ("pounce", "pounce-solver"), "ipopt": ("cyipopt", "cyipopt-wheels")}
-_INVALID_OPTION = -12
 _WRONG_TYPE = re.compile(r'Option "(\w+)" is not an? (?:integer|numeric) option')  # in POUNCE's words
 
 
@@ -201,12 +193,12 @@ def run(
     model.timings.append((time.perf_counter() - began, model.session.loaded.usage() - before))
     message = details["status_msg"]
     message = message.decode() if isinstance(message, bytes) else message
-    if details["status"] == _INVALID_OPTION:
+    if details["status"] == ExitCode.INVALID_OPTION:
         raise GefuncError(f"The solver refused an option: {message}")
     x = callbacks.point(y) if np.isfinite(y).all() else start
-    code = DIVERGING if callbacks.has_run_away else details["status"]
+    code = ExitCode.DIVERGING if callbacks.has_run_away else details["status"]
     if callbacks.stall.has_stalled:
-        code = AT_NOISE if callbacks.stall.jitter else CONVERGED
+        code = ExitCode.AT_NOISE if callbacks.stall.jitter else ExitCode.CONVERGED
     multipliers = r.weights.copy()
     multipliers[r.rows] += details["mult_g"]
     return SolverResult(r.completed(x), code, message, callbacks.iterations, multipliers)

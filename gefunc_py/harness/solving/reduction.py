@@ -8,6 +8,7 @@ F(x) = w − v and w, v ≥ 0. The w and v are called the gaps.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
@@ -18,17 +19,21 @@ from gefunc_py.layout import Floats
 from gefunc_py.progress import log
 
 INFINITY = 1e20
-# How a run ends, in Ipopt's numbers. The limits are on iterations, processor time and wall time.
-CONVERGED, ACCEPTABLE, INFEASIBLE, DIVERGING, FEASIBLE_POINT, GAVE_UP = 0, 1, 2, 4, 6, -3
-LIMITS = (-1, -4, -5)
-AT_NOISE = 100  # our own
 _GROWTH = 1e12  # past this times the start and the bounds, rounding stalls a solver for thousands of steps
+
+
+class ExitCode(IntEnum):
+    """How a run of a solver ends, in Ipopt's numbers."""
+
+    CONVERGED, ACCEPTABLE, INFEASIBLE, DIVERGING, FEASIBLE_POINT = 0, 1, 2, 4, 6
+    ITERATION_LIMIT, GAVE_UP, CPU_LIMIT, TIME_LIMIT, INVALID_OPTION = -1, -3, -4, -5, -12
+    AT_NOISE = 100  # our own
 
 
 @dataclass(frozen=True, eq=False)
 class SolverResult:
     x: Floats
-    code: int  # Ipopt's
+    code: int  # an ExitCode, or another of Ipopt's numbers
     message: str
     iterations: int
     multipliers: Floats  # of every row: the Lagrangian is sign · objective + multipliers · rows

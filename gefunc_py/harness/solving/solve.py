@@ -14,22 +14,14 @@ from gefunc_py.harness.solving import conopt, newton, nlp
 from gefunc_py.harness.solving.model import Model
 from gefunc_py.harness.solving.monitor import Monitor, Stopped
 from gefunc_py.harness.solving.recording import Recorder
-from gefunc_py.harness.solving.reduction import (
-    ACCEPTABLE,
-    AT_NOISE,
-    CONVERGED,
-    DIVERGING,
-    FEASIBLE_POINT,
-    INFEASIBLE,
-    LIMITS,
-    Reduction,
-    SolverResult,
-)
+from gefunc_py.harness.solving.reduction import ExitCode, Reduction, SolverResult
 from gefunc_py.harness.solving.solution import Solution, Status
 from gefunc_py.layout import Floats
 from gefunc_py.progress import log, step
 
-_OPTIMA = CONVERGED, ACCEPTABLE, FEASIBLE_POINT, AT_NOISE
+_OPTIMA = ExitCode.CONVERGED, ExitCode.ACCEPTABLE, ExitCode.FEASIBLE_POINT, ExitCode.AT_NOISE
+_LIMITS = ExitCode.ITERATION_LIMIT, ExitCode.CPU_LIMIT, ExitCode.TIME_LIMIT
+_SETTLED = ExitCode.CONVERGED, ExitCode.ACCEPTABLE, ExitCode.INFEASIBLE
 _OPTIONS = {
     "tol": 1e-9,
     "constr_viol_tol": 1e-7,
@@ -118,7 +110,7 @@ class _SolveStrategy:
         return outcome if self.is_done(outcome) else self.refined(outcome, self.reduction.completed(start))
 
     def hit_a_limit(self, outcome: SolverResult) -> bool:
-        return outcome.code in LIMITS and any(
+        return outcome.code in _LIMITS and any(
             name.lower().startswith(("max_", "lim_")) for name in self.options
         )
 
@@ -157,7 +149,7 @@ class _SolveStrategy:
                 return self.solution(
                     "cannot_evaluate", start, f"Every variable is fixed. {model.last_refusal}"
                 )
-            return self.verdict(SolverResult(start, CONVERGED, "", 0, self.reduction.weights))
+            return self.verdict(SolverResult(start, ExitCode.CONVERGED, "", 0, self.reduction.weights))
         start_works, refusal = self.can_evaluate(start), model.last_refusal
         continued = None if warm is None else self.warm_attempt(start, warm)
         outcome = continued or self.attempt(start, {})
@@ -172,10 +164,8 @@ class _SolveStrategy:
             log.warning(
                 "The start cannot be evaluated, so the solve began just inside the bounds. %s", refusal
             )
-        retries = (
-            _RETRIES if model.pattern.nnz <= _SMALL else _RETRIES[: 1 if model.session.offers_products else 2]
-        )
-        for distance, options in retries:
+        retries = len(_RETRIES) if model.pattern.nnz <= _SMALL else 1 if model.session.offers_products else 2
+        for distance, options in _RETRIES[:retries]:
             if self.is_done(outcome) or self.is_unbounded(outcome) or self.hit_a_limit(outcome):
                 break
             log.info("The solver did not converge. Trying again, from another point or with other settings.")
@@ -262,7 +252,7 @@ class _SolveStrategy:
         model = self.model
         if model.objective is None:
             return False
-        return outcome.code == DIVERGING or model.sign * outcome.x[model.objective] < -1e19
+        return outcome.code == ExitCode.DIVERGING or model.sign * outcome.x[model.objective] < -1e19
 
     def is_better(self, new: SolverResult, old: SolverResult) -> bool:
         model = self.model
@@ -278,9 +268,9 @@ class _SolveStrategy:
             return self.solution("unbounded", x, message)
         if self.is_done(outcome):
             plain: Status = "solved" if model.is_complementarity else "feasible"
-            loose = outcome.code == ACCEPTABLE and model.objective is not None
+            loose = outcome.code == ExitCode.ACCEPTABLE and model.objective is not None
             message = "The solver reached its looser tolerance, 1e-6." if loose else ""
-            if outcome.code == AT_NOISE:
+            if outcome.code == ExitCode.AT_NOISE:
                 message = "The solve stopped at the accuracy that the noise in the library's results allows."
             return self.solution(
                 plain if model.objective is None else "optimal", x, message, outcome.multipliers
@@ -289,7 +279,7 @@ class _SolveStrategy:
         worst = int((off / allowed).argmax())
         violated = off[worst] > allowed[worst]
         message = f"{model.problem.row_name(worst)} is violated by {off[worst]:.3g}. " if violated else ""
-        settled = outcome.code in (CONVERGED, ACCEPTABLE, INFEASIBLE) or self.reduction.is_overdetermined
+        settled = outcome.code in _SETTLED or self.reduction.is_overdetermined
         if violated and settled and not self.hit_a_limit(outcome):
             moves = len(self.reduction.free)
             message += "Another start may reach a solution." if moves else "Every variable is fixed."

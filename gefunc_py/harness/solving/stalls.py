@@ -84,5 +84,5 @@ class StallDetector:
             if not self.jitter or error > max(_LARGEST_SLOPE * self.jitter.accuracy, patience):
                 return
             model.noise = self.jitter.values
-        off, allowed = model.violations_of(x, values, entries)
+        off, allowed = model.violations(x, (values, entries))
         self.has_stalled = bool((off <= allowed).all())
