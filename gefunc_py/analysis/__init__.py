@@ -1,4 +1,4 @@
-"""From a module's Python functions to the pattern and the derivative kernels."""
+"""Turns a module's Python functions into the sparsity pattern and the derivative kernels."""
 
 from gefunc_py.analysis.assemble import analyse
 from gefunc_py.analysis.result import (

@@ -1,4 +1,4 @@
-"""The analysis of a whole module."""
+"""Analyses a whole module: its pattern, its numbering, and then the kernels of each block."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from gefunc_py.analysis import mistakes, scalar_code
 from gefunc_py.analysis.functions import scalar_function, without_hessian
 from gefunc_py.analysis.numbering import find_patterns, lay_out, with_partner
 from gefunc_py.analysis.result import Analysis, Block, EquationAnalysis, FunctionAnalysis, Kernel
-from gefunc_py.analysis.starts import with_slack_start
+from gefunc_py.analysis.starts import with_slack_starts
 from gefunc_py.analysis.tracing import Traced, TracedEquation, TracedFunction, settings
 from gefunc_py.autodiff.blocks import DifferentiatedBlock, make_block
 from gefunc_py.autodiff.decisions import hide_zeros
@@ -38,7 +38,7 @@ def _primal(equation: TracedEquation) -> Primal:
 
 
 def _frame(equation: TracedEquation, layout: Layout, used: list[bool]) -> tuple[Frame, tuple[int, ...]]:
-    """Where an equation's arguments lie in x and p, and which parts of x its kernels read."""
+    """Return where an equation's arguments lie in x and p, and which parts of x its kernels read."""
     position = {part.variable: k for k, part in enumerate(layout.columns)}
     slack = [k for k, part in enumerate(layout.columns) if part.slack_of == equation.symbol.name]
     firsts = np.cumsum([0, *(p.size for p in layout.parameters)]).tolist()
@@ -118,7 +118,7 @@ def _without_products(
 
 
 def withhold_second_derivatives(analysis: Analysis, names: Collection[str]) -> Analysis:
-    """The analysis once those of these equations or functions have proved wrong."""
+    """Drop the second derivatives, because those of the named equations or functions proved wrong."""
     reason = mistakes.WRONG_SECOND_DERIVATIVES
     if isinstance(analysis, FunctionAnalysis):
         functions = (
@@ -147,9 +147,9 @@ def _equations(traced: Traced[TracedEquation]) -> tuple[Layout, tuple[Block, ...
         _require_finite_constants(traced, made.block, layout.rows[k], layout)
         if made.obstacle:
             reasons[layout.rows[k]] = mistakes.no_second_derivatives(made.obstacle)
-        layout = with_slack_start(layout, layout.rows[k : k + made.block.equations], made.block)
         blocks.append(made.block)
         k += made.block.equations
+    layout = with_slack_starts(layout, blocks)
     if reasons:
         return _without_products(layout, blocks, reasons)
     with step("Finding the pattern of the Hessian"):

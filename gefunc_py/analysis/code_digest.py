@@ -1,8 +1,9 @@
-"""A digest of the Python that runs in a solve, with the helpers and the data that it reaches.
+"""Computes a digest of the Python that runs in a solve, with the helpers and the data that it reaches.
 
 It follows what a library stores. The user's own functions, classes and modules count by their contents, and
 those of installed packages by their names. Any other object counts by what `pickle` would store of it.
 File names, line numbers and comments do not count, so the digest is the same in every process and folder.
+The pickle itself would not do, because it holds file names and depends on the order of sets.
 """
 
 from __future__ import annotations
@@ -39,17 +40,17 @@ _GLOBAL_ACCESS = frozenset(("LOAD_GLOBAL", "LOAD_NAME", "STORE_GLOBAL", "DELETE_
 
 
 def code_digest(things: Iterable[Any]) -> str | None:
-    """The digest of these objects, or None if they reach something whose contents cannot be read."""
-    walker = _CodeHasher({})
+    """Return the digest of these objects, or None if they reach one whose contents cannot be read."""
+    hasher = _CodeHasher({})
     try:
-        walker.add(list(things))
+        hasher.add(list(things))
     except Exception:  # The reduction of an object may raise anything.
         return None
-    return walker.hash.hexdigest()
+    return hasher.hash.hexdigest()
 
 
 def _is_users(module: Any) -> bool:
-    """A script or a notebook may have no file, and a package with no `__init__.py` has only folders."""
+    """Whether a module is the user's. A notebook has no file, and a namespace package has only folders."""
     members = getattr(module, "__dict__", {})
     if file := members.get("__file__"):
         return file.endswith(".py") and is_user_file(file)
@@ -57,7 +58,7 @@ def _is_users(module: Any) -> bool:
 
 
 def _installed_name(thing: Any) -> str | None:
-    """The name by which a function or a class is imported from an installed package."""
+    """Return the name by which a function or a class is imported from an installed package, if any."""
     home, name = getattr(thing, "__module__", None), getattr(thing, "__qualname__", None)
     module = sys.modules.get(home or "")
     if module is None or not isinstance(name, str) or _is_users(module):
@@ -113,7 +114,7 @@ class _CodeHasher:
         elif kind is CodeType:
             self._parts("code", _CODE(thing))
         elif kind in (set, frozenset):
-            self._word((kind.__name__, sorted(map(self._apart, thing))))
+            self._word((kind.__name__, sorted(map(self._member_digest, thing))))
         elif isinstance(thing, np.dtype):
             self._word(thing)
         elif id(thing) in self._seen:
@@ -127,13 +128,13 @@ class _CodeHasher:
         for part in parts:
             self.add(part)
 
-    def _apart(self, member: Any) -> str:
-        """The digest of one member of a set, which does not depend on the order of the others."""
+    def _member_digest(self, member: Any) -> str:
+        """Hash one member of a set by itself, so that the order of the members does not matter."""
         if type(member) in _PLAIN:
             return ascii(member)
-        walker = _CodeHasher(dict(self._seen))
-        walker.add(member)
-        return walker.hash.hexdigest()
+        hasher = _CodeHasher(dict(self._seen))
+        hasher.add(member)
+        return hasher.hash.hexdigest()
 
     def _contents(self, thing: Any) -> Any:
         kind = type(thing)

@@ -1,4 +1,4 @@
-"""What the Python code of a module adds to the fingerprint of its build.
+"""Computes what the Python code of a module adds to the fingerprint of its build.
 
 Each kind of code is taken at the point where it is best known. Derivative rules have run by the end of the
 analysis, so the kernels show what they did, whatever they read. A custom primitive counts by what it lowers
@@ -21,7 +21,7 @@ from gefunc_py.jaxpr.basics import bind, type_of
 
 
 def _callback(eqn: JaxprEqn) -> Any:
-    """The Python that one of JAX's callback primitives runs, or None for any other primitive."""
+    """Return the Python that a callback runs, or None for any other equation."""
     return eqn.params.get("callback") if "callback" in eqn.primitive.name else None
 
 
@@ -31,7 +31,7 @@ def _lowered(eqn: JaxprEqn) -> str:
 
 
 def code_identity(analysis: Analysis) -> str:
-    """Two builds share this text only if their Python code does the same. In doubt, it is unique."""
+    """Return a text that two builds share only if their Python does the same. In doubt, it is unique."""
     digest = Digest()
     with settings(afresh=True):
         blocks = analysis.blocks if isinstance(analysis, EquationAnalysis) else ()

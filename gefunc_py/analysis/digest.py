@@ -1,4 +1,4 @@
-"""A digest of declarations and programs, the same in every process."""
+"""Computes a digest of declarations and jaxprs, which is the same in every process."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 class Digest:
-    """`complete` says that it covers all that a build depends on.
+    """Hashes declarations, arrays and jaxprs. `complete` says whether that covers all that a build uses.
 
     Callbacks, derivative rules and the lowerings of custom primitives are Python code, which a jaxpr does
     not show. `opaque` lists the equations that call back or have a custom primitive.
@@ -101,6 +101,7 @@ class Digest:
         atoms(jaxpr.outvars)
 
     def _parameters(self, eqn: JaxprEqn) -> Any:
+        """Return what there is to hash in an equation's parameters, and note any Python code among them."""
         name = eqn.primitive.name
         if self._is_jax_own(eqn.primitive):
             if callee(eqn) is not None:

@@ -33,17 +33,13 @@ Domain = tuple[Set | _NoSet, ...]  # of an array; sets that count as the same ar
 
 
 def _shared(axes: Iterable[Set | _NoSet]) -> Set | _NoSet:
-    """The set of an axis whose elements come from any one of these."""
+    """Return the set of an axis whose elements may come from any one of these axes."""
     found = {axis for axis in axes if axis is not _NoSet.UNIFORM}
     return _NoSet.UNKNOWN if len(found) > 1 else found.pop() if found else _NoSet.UNIFORM
 
 
 def _either(*outcomes: Sequence[Domain]) -> list[Domain]:
     return [tuple(map(_shared, zip(*arrays, strict=True))) for arrays in zip(*outcomes, strict=True)]
-
-
-def _unknown(atom: Any) -> Domain:
-    return (_NoSet.UNKNOWN,) * len(shape(atom))
 
 
 class _DomainWalker(Walker):
@@ -56,7 +52,7 @@ class _DomainWalker(Walker):
         return (_NoSet.UNKNOWN,) * len(getattr(aval, "shape", ()))
 
     def _meet(self, eqn: JaxprEqn, axes: Sequence[Set | _NoSet]) -> Set | _NoSet:
-        """The set of axes that are paired by position. After a clash it is unknown, and warns no more."""
+        """Return the set of axes that are paired by position. After a clash it is unknown, to warn once."""
         known = [axis for axis in axes if isinstance(axis, Set)]
         other = next((axis for axis in known if axis is not known[0]), None)
         if other is None:
@@ -105,9 +101,8 @@ class _DomainWalker(Walker):
         """Follow two steps. If the second still changes the sets, the results are unknown."""
 
         def step(state: list[Domain]) -> list[Domain]:
-            if (
-                key := (id(body), *fixed, *state, *row)
-            ) not in self._bodies:  # nested loops must not multiply
+            key = (id(body), *fixed, *state, *row)
+            if key not in self._bodies:  # nested loops must not multiply the work
                 self._bodies[key] = self.call(eqn, body, [*fixed, *state, *row])
             return self._bodies[key]
 
@@ -132,14 +127,14 @@ class _DomainWalker(Walker):
 
 
 def _same_members(one: Set, other: Set) -> bool:
-    """A second set with the same labels in the same order is how Python code spells an alias."""
+    """Whether two sets have the same labels in the same order, which is how Python spells an alias."""
     return one == other or all(
         str(one.label(k)).lower() == str(other.label(k)).lower() for k in range(one.size)
     )
 
 
 def _distinct(sets: Iterable[Set]) -> dict[Set, Set]:
-    """For each set that can be taken for another, the first with its members."""
+    """Map each set that could be mistaken for another to the first set that has its members."""
     by_size: dict[int, list[Set]] = {}
     for each in dict.fromkeys(sets):
         if each.name and each.size > 1:

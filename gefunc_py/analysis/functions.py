@@ -1,4 +1,4 @@
-"""The analysis of one scalar function."""
+"""Differentiates one scalar function."""
 
 from __future__ import annotations
 
@@ -23,13 +23,13 @@ def scalar_function(traced: TracedFunction) -> ScalarFunction:
     name, reason = traced.declared.signature.name, None
     with step(f"Differentiating {name}"):
         try:
-            maker = FunctionKernels(traced.declared.signature, traced.jaxpr)
-            kernels = [maker.value(), maker.derivatives(1)]
+            factory = FunctionKernels(traced.declared.signature, traced.jaxpr)
+            kernels = [factory.value(), factory.derivatives(1)]
         except Exception as error:
             raise mistakes.while_differentiating(name, error, traced.jaxpr, traced.declared.origin) from error
         try:
-            kernels += [maker.derivatives(2)] if maker.signature.order == 2 else []
+            kernels += [factory.derivatives(2)] if factory.signature.order == 2 else []
         except Exception as error:
             reason = mistakes.no_second_derivatives(error)
-    function = ScalarFunction(replace(maker.signature, order=len(kernels) - 1), tuple(kernels))
+    function = ScalarFunction(replace(factory.signature, order=len(kernels) - 1), tuple(kernels))
     return without_hessian(function, reason) if reason else function

@@ -1,4 +1,4 @@
-"""What goes wrong in users' functions, and what they should write instead."""
+"""Recognises common mistakes in users' functions, and says what to write instead."""
 
 from __future__ import annotations
 
@@ -91,7 +91,7 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
 
 
 def summary(error: BaseException) -> str:
-    """An exception's first paragraph on one line, with the next if it ends in a colon."""
+    """Return an exception's first paragraph on one line, and the next too if the first ends in a colon."""
     first, *others = str(error).strip().split("\n\n")
     text = " ".join(" ".join([first, *others[:1]] if first.endswith(":") else [first]).split())
     return text if len(text) <= 400 else f"{text[:400]} ..."
@@ -128,7 +128,7 @@ def while_differentiating(name: str, error: Exception, jaxpr: ClosedJaxpr, decla
 
 
 def no_second_derivatives(error: Exception) -> str:
-    """The reason, to follow "because"."""
+    """Explain a failure to differentiate twice, in words that can follow "because"."""
     if compat.is_from_callback(error):
         return 'the first derivatives come from a callback (a black box can take hessian="differences")'
     return f"JAX cannot differentiate twice ({summary(error).rstrip('.')})"
@@ -140,7 +140,7 @@ def _is_narrow(eqn: JaxprEqn) -> bool:
 
 
 def _was_float32(atom: Any) -> bool:
-    """NumPy widens a scalar before JAX sees it. Then it shows as 0.10000000149011612 in place of 0.1."""
+    """Whether a literal looks widened from float32, as 0.10000000149011612 is from 0.1."""
     if not isinstance(atom, Literal) or type_of(atom).shape or type_of(atom).dtype != np.float64:
         return False
     number = float(atom.val)
@@ -152,7 +152,7 @@ def _was_float32(atom: Any) -> bool:
 
 
 def _narrow_steps(jaxpr: ClosedJaxpr) -> Iterator[JaxprEqn]:
-    """The equations that work in less than double precision. Flags that are held as floats lose nothing."""
+    """Yield the equations that work in less than double precision, except on flags held as floats."""
     flags: set[Any] = set()
     for eqn in walk(jaxpr.jaxpr.eqns):
         exact = (

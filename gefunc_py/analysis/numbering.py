@@ -1,4 +1,4 @@
-"""From each equation's own pattern to the rows and columns of the library."""
+"""Numbers the rows and columns of the library, from each equation's own pattern."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ def find_patterns(traced: Traced[TracedEquation], programs: Sequence[Primal]) ->
 
 
 def _used_elements(traced: Traced[TracedEquation], found: Sequence[Dependence]) -> dict[Variable, Mask]:
-    """For each variable, the elements that some row depends on."""
+    """Return, for each variable, a mask of the elements that some row depends on."""
     used = {v: np.zeros(v.size, bool) for v in traced.spec.variables}
     for e, d in zip(traced.parts, found, strict=True):
         own = np.zeros(d.pattern.shape[1], bool)
@@ -69,7 +69,7 @@ def _used_elements(traced: Traced[TracedEquation], found: Sequence[Dependence]) 
 
 
 def with_partner(equation: TracedEquation, spec: Spec) -> TracedEquation:
-    """The equation with the variable that it complements among its arguments, whether or not it reads it."""
+    """Add the variable that an equation complements to its arguments, if it does not read it."""
     wanted = (*(v.name for v in equation.variables), equation.declared.complements)
     variables = tuple(v for v in spec.variables if v.name in wanted)
     if variables == equation.variables:
@@ -83,14 +83,11 @@ def with_partner(equation: TracedEquation, spec: Spec) -> TracedEquation:
 
 def _with_partner_terms(equation: TracedEquation, own: Dependence, used: dict[Variable, Mask]) -> Dependence:
     """GAMS aborts on a row whose complementary variable is in no row. A term with derivative 0 puts it in."""
-    first = 0
-    for variable in equation.variables:
-        if variable.name == equation.declared.complements:
-            rows = np.flatnonzero(~used[variable][equation.rows])
-            break
-        first += variable.size
-    else:
+    if not equation.declared.complements:
         return own
+    place = [v.name for v in equation.variables].index(equation.declared.complements)
+    rows = np.flatnonzero(~used[equation.variables[place]][equation.rows])
+    first = sum(v.size for v in equation.variables[:place])
     added = csr_array((np.full(len(rows), 2), (rows, first + equation.rows[rows])), own.pattern.shape)
     both = csr_array((1 + own.constant, own.pattern.indices, own.pattern.indptr), own.pattern.shape) + added
     both.sort_indices()
@@ -100,7 +97,7 @@ def _with_partner_terms(equation: TracedEquation, own: Dependence, used: dict[Va
 def _number_columns(
     traced: Traced[TracedEquation], found: Sequence[Dependence]
 ) -> tuple[list[Columns], list[Indices]]:
-    """The columns of the variables, and for each equation the column of each entry."""
+    """Return the variables' columns, and for each equation the column of each of its entries."""
     columns, numbers, n = [], {}, 0
     for v, mask in _used_elements(traced, found).items():
         columns.append(Columns(v, n, np.flatnonzero(mask)))
@@ -125,43 +122,23 @@ def _slack(spec: Spec, equation: TracedEquation, columns: Sequence[Columns]) -> 
 def lay_out(traced: Traced[TracedEquation], found: Sequence[Dependence]) -> Layout:
     """Number the rows and columns. What is known of second derivatives is filled in later."""
     spec, (columns, entry_columns) = traced.spec, _number_columns(traced, found)
-    n = sum(len(c.elements) for c in columns) + sum(
-        len(e.rows) for e in traced.parts if e.declared.sense != "=="
-    )
+    n = sum(len(c.elements) for c in columns)
+    n += sum(len(e.rows) for e in traced.parts if e.declared.sense != "==")
     rows, patterns, constants, m = [], [], [], 0
-    for e, d, indices in zip(traced.parts, found, entry_columns, strict=True):
-        declared, count, indptr, constant = e.declared, len(e.rows), d.pattern.indptr, d.constant
-        if declared.sense != "==":
+    for e, own, indices in zip(traced.parts, found, entry_columns, strict=True):
+        d, count, indptr, constant = e.declared, len(e.rows), own.pattern.indptr, own.constant
+        if d.sense != "==":
             columns.append(_slack(spec, e, columns))
             indices = np.insert(indices, indptr[1:], columns[-1].indices)
             constant = np.insert(constant, indptr[1:], True)
             indptr = indptr + np.arange(count + 1)
-        degree: Any = ("linear", "linear", "quadratic", "general")[d.degree]
-        rows.append(
-            Rows(
-                e.symbol,
-                m,
-                e.rows,
-                declared.sense,
-                declared.description,
-                declared.complements,
-                degree,
-                d.notes,
-            )
-        )
+        degree: Any = ("linear", "linear", "quadratic", "general")[own.degree]
+        rows.append(Rows(e.symbol, m, e.rows, d.sense, d.description, d.complements, degree, own.notes))
         arrays = np.ones(len(indices), bool), indices.astype(np.int32), indptr.astype(np.int32)
         patterns.append(csr_array(arrays, shape=(count, n)))
         constants.append(constant)
         m += count
-    pattern = csr_array(vstack(patterns, format="csr"))
+    pattern, constant = csr_array(vstack(patterns, format="csr")), np.concatenate(constants)
     return Layout(
-        spec.sets,
-        tuple(columns),
-        tuple(rows),
-        spec.parameters,
-        spec.objective,
-        pattern,
-        np.concatenate(constants),
-        True,
-        None,
+        spec.sets, tuple(columns), tuple(rows), spec.parameters, spec.objective, pattern, constant, True, None
     )

@@ -1,4 +1,4 @@
-"""What the analysis hands to the back ends and the hosts."""
+"""The records that the analysis hands to the back ends and the hosts."""
 
 from __future__ import annotations
 

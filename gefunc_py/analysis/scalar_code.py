@@ -29,7 +29,7 @@ _LONG = 250  # operations; shorter code builds quickly as it is
 
 @dataclass(frozen=True, eq=False)
 class _PickingFrame(Frame):
-    """The program takes one vector of chosen columns, and one of chosen parameters."""
+    """A frame whose program takes one vector of chosen columns, and one of chosen parameters."""
 
     chosen: tuple[Indices, Indices]
 
@@ -43,7 +43,7 @@ class _PickingFrame(Frame):
 
 
 def runs(programs: Sequence[Primal], found: Sequence[Dependence]) -> Iterator[range]:
-    """Yield the positions of each run that is worth rolling. At a tie, the code has to stay as it is."""
+    """Yield the positions of each run worth rolling. Code with a tie in rounding must stay as written."""
 
     def is_scalar(k: int) -> bool:
         return not found[k].has_ties and is_scalar_code(Program.of(programs[k].jaxpr))

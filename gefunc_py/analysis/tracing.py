@@ -1,4 +1,4 @@
-"""Running the user's functions once, on abstract values, to get their programs."""
+"""Runs the user's functions once, on abstract values, to get their jaxprs."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ _cache_key = jax.make_user_context()
 
 @contextmanager
 def settings(afresh: bool) -> Iterator[None]:
-    """What the analysis needs of JAX, whatever the user's script has set.
+    """Configure JAX as the analysis needs it, whatever the user's script has set.
 
     JAX remembers a function given to jit, scan or cond, with the constants that it read then. `afresh` has
     it run them all again, so that a constant changed since an earlier call or build takes effect.
@@ -211,7 +211,7 @@ def _require_content(spec: Spec, functions: bool) -> None:
 
 
 def trace(spec: Spec, functions: bool = False) -> Traced:
-    """The programs of a module's equations, or else of its functions."""
+    """Trace a module's equations, or else its functions."""
     _require_content(spec, functions)
     digest = Digest()
     with settings(afresh=True):
