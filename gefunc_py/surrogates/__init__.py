@@ -1,4 +1,4 @@
-"""Models fitted elsewhere, as JAX functions. A framework is imported only when its model arrives."""
+"""Imports models that were fitted elsewhere as JAX functions. A framework is loaded only when needed."""
 
 from __future__ import annotations
 
@@ -28,19 +28,19 @@ def surrogate(model: Any) -> Callable[..., Any]:
     if isinstance(model, str | os.PathLike) or _is_a(model, "onnx", "ModelProto"):
         advice.refuse_pickle(model)
         advice.require("onnx", "onnx")
-        from gefunc_py.surrogates.onnx import from_onnx
+        from gefunc_py.surrogates.onnx import OnnxSurrogate
 
-        return from_onnx(model)
+        return OnnxSurrogate(model)
     if _is_a(model, "torch.nn", "Module"):
         advice.require("torch", "onnx", "onnxscript")
-        from gefunc_py.surrogates.pytorch import from_torch
+        from gefunc_py.surrogates.pytorch import TorchSurrogate
 
-        return from_torch(model)
+        return TorchSurrogate(model)
     advice.refuse_trees(type(model))
     if _is_a(model, "sklearn.base", "BaseEstimator"):
-        from gefunc_py.surrogates.sklearn import from_sklearn
+        from gefunc_py.surrogates.sklearn import SklearnSurrogate
 
-        return from_sklearn(model)
+        return SklearnSurrogate(model)
     given = f"the class {model.__name__}" if isinstance(model, type) else f"a {type(model).__name__}"
     raise GefuncError(
         "gf.surrogate takes an ONNX file or model, a torch.nn.Module or a fitted scikit-learn estimator, "

@@ -66,7 +66,7 @@ def warn_of_kinks(name: str, parts: Iterable[str]) -> None:
 
 
 def gist(error: BaseException) -> str:
-    """The first line of the error at the root of a chain."""
+    """Return the type and the first line of the error at the root of a chain."""
     while error.__cause__ is not None:
         error = error.__cause__
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:400]}".rstrip(". ")

@@ -1,4 +1,4 @@
-"""Arrays in float64, whatever the user's script has told JAX."""
+"""Makes arrays float64, whatever the user's script has told JAX."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def float64() -> Iterator[None]:
 
 
 def is_traced(*values: Any) -> bool:
-    """Whether any of these, or of their parts, has no numbers yet."""
+    """Whether any of these values holds a tracer, which has no numbers yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
@@ -29,7 +29,7 @@ def is_real(array: Any) -> bool:
 
 
 def as_array(value: Any, name: str) -> Any:
-    """An argument as an array, in float64 unless it holds integers or booleans."""
+    """Convert an argument to an array, in float64 unless it holds integers or booleans."""
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -46,7 +46,7 @@ def as_floats(value: Any, name: str) -> Any:
 
 
 def normalized(x: Any, order: float, axis: int = -1) -> Any:
-    """Divided by its norm along an axis. Zeros stay zeros."""
+    """Divide by the norm along an axis. A vector of zeros stays as it is."""
     sizes = x**2 if order == 2 else abs(x)
     total = (jnp.max if order == np.inf else jnp.sum)(sizes, axis, keepdims=True)
     total = jnp.where(total == 0, 1, total)

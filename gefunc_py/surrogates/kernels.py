@@ -10,7 +10,7 @@ from gefunc_py.errors import GefuncError
 
 
 def squared_distances(x: Any, centres: Any) -> Any:
-    """From each row of x to each centre. Differences keep digits that x² - 2xc + c² would lose."""
+    """Measure from each row of x to each centre. Differences keep digits that x² - 2xc + c² would lose."""
     return ((x[..., None] - centres.T) ** 2).sum(-2)
 
 

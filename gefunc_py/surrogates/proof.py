@@ -1,4 +1,4 @@
-"""Comparing an imported model with the original's own predictions."""
+"""Checks an imported model against the original's own predictions."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from gefunc_py.surrogates.arrays import float64, is_real
 
 Arrays = Sequence[Any]
 Model = Callable[..., Arrays]
+# By the narrowest type in an ONNX graph. Its attributes are float32 even where its arrays are not.
+TOLERANCES = {np.float16: 2e-2, np.float32: 1e-4, np.float64: 1e-6}
 _NOISE_FACTOR = 100
 _NEGLIGIBLE = 1e-15  # what is left of 1 + erf(x), say, far out in its tail
 # A small output may be the difference of larger numbers, such as 1 - p, and so carry their rounding errors.
@@ -22,7 +24,7 @@ _CANCELLATION, _LEAST_SCALE = 100, 0.1
 
 
 def trials(like: Arrays) -> Iterator[list[Any]]:
-    """Seeded inputs of several sizes, some of them positive for models that take logarithms.
+    """Yield seeded inputs of several magnitudes, some of them positive for models that take logarithms.
 
     Arrays of integers, such as indices and lengths, stay as they are given.
     """
@@ -32,7 +34,7 @@ def trials(like: Arrays) -> Iterator[list[Any]]:
 
 
 def predictions(model: Model, inputs: Arrays) -> list[Any]:
-    """The results at once, even in the middle of tracing an equation."""
+    """Run a model on numbers, even in the middle of tracing an equation."""
     with (
         jax.core.eval_context(),
         float64(),
@@ -84,8 +86,10 @@ def has_separate_rows(model: Model, like: Arrays) -> bool:
 
 
 def _noise(original: Model, inputs: Arrays, expected: Arrays, rounding: float) -> Arrays:
-    """How far the original moves when its inputs change in their last digits. Large weights that cancel, as
-    in a Gaussian process, make that much more than the rounding of the results."""
+    """Measure how far the original's results move when its inputs change in their last digits.
+
+    With large weights that cancel, as in a Gaussian process, that is much more than their own rounding.
+    """
     random, moves = np.random.default_rng(1), []
     for _ in range(4):
         nearby = [a * (1 + rounding * random.normal(size=a.shape)) if is_real(a) else a for a in inputs]
@@ -100,7 +104,7 @@ class OriginalFails(Exception):
 def mismatch(
     imported: Model, original: Model, points: Iterator[Arrays], tolerance: float, precision: Any = np.float64
 ) -> str | None:
-    """How the two differ, if they do. `precision` is the type in which the original computes."""
+    """Describe how the two models differ, if they do. The original computes in the type `precision`."""
     cases, failure = [], None
     for point in points:
         inputs = [np.asarray(a, precision).astype(float) if is_real(a) else a for a in point]

@@ -1,4 +1,4 @@
-"""PyTorch modules as JAX functions, by way of PyTorch's own exporter to ONNX.
+"""Imports PyTorch modules as JAX functions, by way of PyTorch's own exporter to ONNX.
 
 A module does not say which shapes it takes, so it is exported and checked for each shape that it is given.
 """
@@ -28,13 +28,12 @@ from gefunc_py.surrogates.onnx import cases
 from gefunc_py.surrogates.onnx.cases import Function
 from gefunc_py.surrogates.onnx.graph import OnnxGraph
 
-_TOLERANCES = {np.float32: 1e-4, np.float64: 1e-6}  # ONNX holds some constants in float32
 _TYPES = {np.float32: torch.float32, np.float64: torch.float64}
 _ROWS = 3
 
 
 def _copy(module: nn.Module, kind: torch.dtype) -> nn.Module:
-    """In evaluation mode. PyTorch neither copies nor converts all the tensors that are plain attributes."""
+    """Copy a module in this precision, for evaluation. PyTorch would miss tensors in plain attributes."""
     loose = (t for part in module.modules() for t in vars(part).values() if isinstance(t, torch.Tensor))
     ready = {
         id(t): t.detach().to("cpu", kind if t.is_floating_point() else t.dtype, copy=True) for t in loose
@@ -44,7 +43,7 @@ def _copy(module: nn.Module, kind: torch.dtype) -> nn.Module:
 
 @contextmanager
 def _computing_in(kind: torch.dtype) -> Iterator[None]:
-    """Tensors that a module makes for itself get this type too."""
+    """Give this type also to the tensors that a module makes for itself."""
     default = torch.get_default_dtype()
     torch.set_default_dtype(kind)
     try:
@@ -68,7 +67,7 @@ def _silence() -> Iterator[None]:
         logging.disable(level)
 
 
-class _Flat(nn.Module):
+class _FlatModule(nn.Module):
     """A module whose arguments and results are flat lists of tensors."""
 
     def __init__(self, module: nn.Module, arguments: Any, precision: Any) -> None:
@@ -80,26 +79,26 @@ class _Flat(nn.Module):
         return self.module(*self.arguments.unflatten(inputs))
 
     def forward(self, *inputs: Any) -> Any:
-        return tuple(_parts(self.nested(*inputs))[0])
+        return tuple(_flatten(self.nested(*inputs))[0])
 
     def tensors(self, inputs: Sequence[Any]) -> tuple[Any, ...]:
         return tuple(torch.from_numpy(np.array(a, self.precision if is_real(a) else a.dtype)) for a in inputs)
 
     def answer(self, *inputs: Any) -> tuple[list[Any], Any]:
         with _computing_in(_TYPES[self.precision]), warnings.catch_warnings(action="ignore"):
-            results, structure = _parts(self.nested(*self.tensors(inputs)))
+            results, structure = _flatten(self.nested(*self.tensors(inputs)))
         return [result.detach().numpy() for result in results], structure
 
     def predict(self, *inputs: Any) -> list[Any]:
         return self.answer(*inputs)[0]
 
 
-def _parts(results: Any) -> tuple[list[Any], Any]:
+def _flatten(results: Any) -> tuple[list[Any], Any]:
     return jax.tree.flatten(tuple(results) if isinstance(results, list) else results)
 
 
 def _likely_shape(module: nn.Module) -> tuple[int, ...] | None:
-    """From the first layer that tells."""
+    """Guess the shape of the input, from the first layer whose sizes imply one."""
     for layer in module.modules():
         if isinstance(layer, nn.Linear):
             return _ROWS, layer.in_features
@@ -112,8 +111,9 @@ def _likely_shape(module: nn.Module) -> tuple[int, ...] | None:
     return None
 
 
-class _TorchSurrogate:
+class TorchSurrogate:
     def __init__(self, module: nn.Module) -> None:
+        module = getattr(module, "_orig_mod", module)  # what torch.compile was given
         self._name = f"The PyTorch model {type(module).__name__}"
         if isinstance(module, torch.jit.ScriptModule):
             raise GefuncError(
@@ -148,11 +148,11 @@ class _TorchSurrogate:
     def __repr__(self) -> str:
         return f"<surrogate: {self._name}>"
 
-    def _runnable(self, arguments: Any, like: list[Any]) -> tuple[_Flat, list[Any], Any]:
-        """The most precise copy that takes such arrays, inputs that it ran on, and its results' structure."""
+    def _runnable(self, arguments: Any, like: list[Any]) -> tuple[_FlatModule, list[Any], Any]:
+        """Find the most precise copy that takes such arrays. Also return inputs, and its results' tree."""
         errors = []
         for precision, module in self._copies.items():
-            flat = _Flat(module, arguments, precision)
+            flat = _FlatModule(module, arguments, precision)
             for inputs in proof.trials(like):
                 try:
                     return flat, inputs, flat.answer(*inputs)[1]
@@ -160,13 +160,13 @@ class _TorchSurrogate:
                     errors.append(error)
         raise proof.OriginalFails from errors[0]
 
-    def _export(self, flat: _Flat, inputs: list[Any]) -> OnnxGraph:
-        """A table's rows are left open if they can be, so that one export serves any number of them."""
+    def _export(self, flat: _FlatModule, inputs: list[Any]) -> OnnxGraph:
+        """Export with an open number of rows if possible, so that one graph serves tables of any length."""
         options: list[Any] = [None]
         if all(a.ndim == 2 for a in inputs):
             options.insert(0, (tuple({0: torch.export.Dim.AUTO} for _ in inputs),))
         example = flat.tensors(inputs)
-        if proof.difference(flat.predict(*inputs), flat.predict(*inputs), _TOLERANCES[flat.precision]):
+        if proof.difference(flat.predict(*inputs), flat.predict(*inputs), proof.TOLERANCES[flat.precision]):
             raise GefuncError(
                 f"{self._name} is random even in evaluation mode. Remove its sampling, and give a call of "
                 "torch.nn.functional.dropout the argument training=self.training."
@@ -188,13 +188,12 @@ class _TorchSurrogate:
             "torch.where."
         ) from failure
 
-    def _mismatch(self, function: Function, flat: _Flat, like: list[Any]) -> str | None:
-        return proof.mismatch(
-            function, flat.predict, proof.trials(like), _TOLERANCES[flat.precision], flat.precision
-        )
+    def _mismatch(self, function: Function, flat: _FlatModule, like: list[Any]) -> str | None:
+        tolerance = proof.TOLERANCES[flat.precision]
+        return proof.mismatch(function, flat.predict, proof.trials(like), tolerance, flat.precision)
 
-    def _reused(self, flat: _Flat, like: list[Any]) -> Function | None:
-        """An earlier export, if it gives what PyTorch does at these shapes."""
+    def _reused(self, flat: _FlatModule, like: list[Any]) -> Function | None:
+        """Return an earlier export that agrees with PyTorch at these shapes, if there is one."""
         shapes = [a.shape for a in like]
         for arguments, graph in self._graphs:
             if arguments != flat.arguments or graph.dtypes != [a.dtype for a in like]:
@@ -220,7 +219,7 @@ class _TorchSurrogate:
         return None
 
     def _function(self, arguments: Any, like: list[Any]) -> tuple[Function, Any]:
-        """For arrays that PyTorch takes as they are."""
+        """Return a checked function and its results' tree, for arrays that PyTorch takes as they are."""
         key = arguments, tuple((a.shape, a.dtype) for a in like)
         if key not in self._ready:
             with torch.random.fork_rng(devices=[]):
@@ -235,8 +234,8 @@ class _TorchSurrogate:
             self._ready[key] = function, structure
         return self._ready[key]
 
-    def _readings(self, like: list[Any]) -> Iterator[tuple[list[Any], Callable[[Function], Function]]]:
-        """The arrays as they are, as one case, and as cases along ever more leading axes."""
+    def _batchings(self, like: list[Any]) -> Iterator[tuple[list[Any], Callable[[Function], Function]]]:
+        """Yield the ways to read the arrays: as they are, as one case, and as cases along leading axes."""
         yield like, lambda function: function
         yield [a[None] for a in like], functools.partial(cases.each_case, axes=0)
         for axes in range(1, min(a.ndim for a in like) + 1):
@@ -254,7 +253,7 @@ class _TorchSurrogate:
             floats = [] if all(map(is_real, inputs)) else [[a.astype(float) for a in inputs]]
             for arrays in (*floats, inputs):
                 like = [np.zeros(a.shape, a.dtype) if is_real(a) or is_traced(a) else a for a in arrays]
-                for inner, adapt in self._readings(like):
+                for inner, adapt in self._batchings(like):
                     try:
                         function, structure = self._function(arguments, inner)
                     except proof.OriginalFails as error:
@@ -265,7 +264,3 @@ class _TorchSurrogate:
                 f"{self._name} does not run on arrays of shapes {', '.join(str(a.shape) for a in inputs)}: "
                 f"{advice.gist(errors[0])}. Give it arrays shaped as in training."
             ) from errors[0]
-
-
-def from_torch(module: nn.Module) -> Callable[..., Any]:
-    return _TorchSurrogate(getattr(module, "_orig_mod", module))  # what torch.compile was given

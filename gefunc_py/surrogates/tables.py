@@ -27,7 +27,7 @@ _MARGIN = 1e-7  # of an axis's scale. Solvers overstep a bound by 1e-8 of it.
 
 @dataclass(frozen=True, eq=False)
 class _GridAxis:
-    """Cell 0 lies before the grid, and the last cell after it. Their cubics have no cubic term."""
+    """The B-splines of one axis. Its first and last cells lie outside the grid, and hold parabolas."""
 
     points: Floats
     first: Indices  # for each cell, the first of its B-splines
@@ -45,7 +45,7 @@ class _GridAxis:
         return cls(points, first, np.take_along_axis(series, residues, axis=2))
 
     def _cell(self, x: Any) -> Any:
-        """A rounding error may pick the next cell, whose cubic agrees there."""
+        """Find the cell of x. A rounding error may pick the next one, whose cubic agrees there."""
         points, count = self.points, len(self.points)
         spacing = (points[-1] - points[0]) / (count - 1)
         if np.abs(points - points[0] - spacing * np.arange(count)).max() > 1e-12 * spacing * count:
@@ -53,7 +53,7 @@ class _GridAxis:
         return jnp.clip(jnp.clip((x - points[0]) / spacing + 1, 0, count).astype(np.int32), 0, count)
 
     def basis(self, x: Any) -> tuple[Any, Any]:
-        """The first B-spline that is not zero at x, and the values of those that are not."""
+        """Return the number of the first B-spline that is not zero at x, and the values of all such."""
         cell = self._cell(x)
         tables = self.first, np.r_[self.points[0], self.points], self.polynomials
         first, origin, series = (
@@ -118,8 +118,7 @@ def table(grid: Any, values: Any, *, outside: str = "error") -> Callable[..., An
     if coefficients.shape[: len(points)] != (sizes := tuple(map(len, points))):
         raise GefuncError(
             f"The grid has shape {sizes}, and the values have shape {coefficients.shape}. Give them the "
-            "grid's "
-            'axes first and in its order, as np.meshgrid(..., indexing="ij") does.'
+            """grid's axes first and in its order, as np.meshgrid(..., indexing="ij") does."""
         )
     axes = []
     for k, along in enumerate(points):
@@ -133,10 +132,8 @@ def table(grid: Any, values: Any, *, outside: str = "error") -> Callable[..., An
 
     def at(*point: Any) -> Any:
         firsts, bases = zip(*(axis.basis(x) for axis, x in zip(axes, point, strict=True)), strict=True)
-        corner, sizes = (
-            [*firsts, *np.zeros(len(quantities), firsts[0].dtype)],
-            (*map(len, bases), *quantities),
-        )
+        corner = [*firsts, *np.zeros(len(quantities), firsts[0].dtype)]
+        sizes = (*map(len, bases), *quantities)
         block = jax.lax.dynamic_slice(coefficients, corner, sizes, allow_negative_indices=False)
         for basis in bases:
             block = (basis.reshape(-1, *[1] * (block.ndim - 1)) * block).sum(0)
@@ -159,8 +156,7 @@ def table(grid: Any, values: Any, *, outside: str = "error") -> Callable[..., An
                     f"This table takes one array for each of its {len(axes)} axes, with shapes that "
                     f"broadcast. It was given the shapes {[x.shape for x in arrays]}."
                 )
-            return everywhere(*(jnp.broadcast_to(x, shape).ravel() for x in arrays)).reshape(
-                shape + quantities
-            )
+            flat = everywhere(*(jnp.broadcast_to(x, shape).ravel() for x in arrays))
+            return flat.reshape(shape + quantities)
 
     return interpolate

@@ -1,4 +1,4 @@
-"""ONNX models as JAX functions. PyTorch's come this way too."""
+"""Imports ONNX models as JAX functions."""
 
 from __future__ import annotations
 
@@ -20,8 +20,6 @@ from gefunc_py.surrogates.onnx import cases
 from gefunc_py.surrogates.onnx.graph import OnnxGraph, ShapesDoNotFit, nodes
 from gefunc_py.surrogates.onnx.reading import read
 
-# By the narrowest type in the model. Attributes are float32 even where the arrays are not.
-_TOLERANCES = {np.float16: 2e-2, np.float32: 1e-4, np.float64: 1e-6}
 _GUESSES = (3, 32)  # lengths to try for the axes that a model leaves open
 
 
@@ -50,7 +48,7 @@ def _evaluator(model: onnx.ModelProto) -> Any:
     return ReferenceEvaluator(inline_local_functions(model) if model.functions else model)
 
 
-class _OnnxSurrogate:
+class OnnxSurrogate:
     def __init__(self, source: Any) -> None:
         self._model, self._name = read(source)
         self._graph = OnnxGraph(self._model, self._name)
@@ -74,16 +72,16 @@ class _OnnxSurrogate:
         shapes = ([size if isinstance(n, str) else n for n in d or ()] for d in self._declared)
         return [np.zeros(shape, kind) for shape, kind in zip(shapes, self._graph.dtypes, strict=True)]
 
-    def _original(self, runtime: Callable[[], Any], *inputs: Any) -> Sequence[Any]:
-        types = {
-            e.name: helper.tensor_dtype_to_np_dtype(e.type.tensor_type.elem_type) for e in self._graph.inputs
-        }
-        return runtime().run(
+    def _original(self, start: Callable[[onnx.ModelProto], Any]) -> proof.Model:
+        """Return the model on a runtime. That starts at the first call, where `proof` catches its errors."""
+        runtime, entries = functools.cache(lambda: start(self._model)), self._graph.inputs
+        types = {e.name: helper.tensor_dtype_to_np_dtype(e.type.tensor_type.elem_type) for e in entries}
+        return lambda *inputs: runtime().run(
             None, {n: np.asarray(a, t) for (n, t), a in zip(types.items(), inputs, strict=True)}
         )
 
     def _function(self, inputs: Sequence[Any]) -> Callable[..., Any]:
-        """The graph, once it has matched the original on arrays like these, whatever their batch size.
+        """Return the graph, once it has matched the original on arrays like these, of any batch size.
 
         Integers that are known stay constants, because they may be sizes or axes.
         """
@@ -103,14 +101,10 @@ class _OnnxSurrogate:
         """ONNX Runtime lacks the newest opsets and many float64 operations, and only approximates the tails
         of a sigmoid. So ONNX's own evaluator may vouch for the function in its place."""
         precision, found = _precision(self._model), []
-        for start in (_onnx_runtime, _evaluator):
-            original = functools.partial(
-                self._original, functools.cache(functools.partial(start, self._model))
-            )
+        tolerance = proof.TOLERANCES[precision]
+        for original in map(self._original, (_onnx_runtime, _evaluator)):
             try:
-                found.append(
-                    proof.mismatch(function, original, proof.trials(like), _TOLERANCES[precision], precision)
-                )
+                found.append(proof.mismatch(function, original, proof.trials(like), tolerance, precision))
             except proof.OriginalFails as error:
                 failure = error
             if None in found:
@@ -156,7 +150,3 @@ class _OnnxSurrogate:
                 )
             results = tuple(map(jnp.asarray, function(*inputs)))
             return results if len(results) > 1 else results[0]
-
-
-def from_onnx(source: Any) -> Callable[..., Any]:
-    return _OnnxSurrogate(source)

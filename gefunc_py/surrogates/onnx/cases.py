@@ -1,4 +1,4 @@
-"""Giving a graph arrays with more or fewer leading axes than it declares."""
+"""Lets a graph take arrays with more or fewer leading axes than it declares."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import onnx
+
+from gefunc_py.surrogates.onnx.values import namespace
 
 Declared = tuple[int | str, ...]  # a string names an axis of any length
 Function = Callable[..., list[Any]]
@@ -31,22 +32,18 @@ def _fits(shape: Sequence[int], declared: Declared | None) -> bool:
     )
 
 
-def _one_case(function: Function) -> Function:
-    """Without the batch axis."""
-    return lambda *inputs: [y[0] if y.shape[:1] == (1,) else y for y in function(*(x[None] for x in inputs))]
-
-
 def mapped(function: Function, axes: int) -> Function:
     return functools.reduce(lambda f, _: jax.vmap(f), range(axes), function)
 
 
-def each_case(function: Function, axes: int) -> Function:
-    return mapped(_one_case(function), axes)
+def each_case(function: Function, axes: int, size: int = 1) -> Function:
+    """Map a function of a batch of `size` cases over leading axes. Copies of one case fill each batch."""
 
+    def one_case(*inputs: Any) -> list[Any]:
+        results = function(*(namespace(x).broadcast_to(x, (size, *x.shape)) for x in inputs))
+        return [y[0] if y.shape[:1] == (size,) else y for y in results]
 
-def _filled(function: Function, size: int) -> Function:
-    """One case, for a graph whose batch has a fixed size. Its copies fill the batch."""
-    return lambda *inputs: [y[0] for y in function(*(jnp.broadcast_to(x, (size, *x.shape)) for x in inputs))]
+    return mapped(one_case, axes)
 
 
 def adapted(
@@ -55,7 +52,7 @@ def adapted(
     shapes: Sequence[tuple[int, ...]],
     has_separate_rows: Callable[[], bool],
 ) -> Function | None:
-    """The function for arrays of these shapes, if there is one."""
+    """Adapt a function with these declared shapes to arrays of the given ones, or return None."""
     if all(map(_fits, shapes, declared)):
         return function
     known = [d for d in declared if d is not None]
@@ -63,7 +60,7 @@ def adapted(
         return None
 
     def leading(cores: Sequence[Declared]) -> int | None:
-        """The number of axes before the cores, if all the arrays have the same ones."""
+        """Count the axes in front of these shapes, or return None if the arrays disagree on them."""
         count = len(shapes[0]) - len(cores[0])
         same = all(
             s[:count] == shapes[0][:count] and _fits(s[count:], c) for s, c in zip(shapes, cores, strict=True)
@@ -78,5 +75,5 @@ def adapted(
     if sizes <= {1}:
         return each_case(function, count)
     if len(sizes) == 1 and len(known[0]) > 1 and has_separate_rows():
-        return mapped(_filled(function, *sizes), count)
+        return each_case(function, count, *sizes)
     return None

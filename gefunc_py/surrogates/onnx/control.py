@@ -23,7 +23,7 @@ def branch(condition: Any, then_branch: Body, else_branch: Body) -> Any:
 
 
 def loop(count: Any, going: Any, *state: Any, body: Body) -> Any:
-    """Unrolled, because the body may compute shapes and slices from the number of its turn."""
+    """Unroll a loop, because its body may compute shapes and slices from the number of the iteration."""
     turns: list[list[Any]] = []
     flag = np.array(True) if going is None else going
     while count is None or len(turns) < one(count):

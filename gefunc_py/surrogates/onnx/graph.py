@@ -1,4 +1,4 @@
-"""Running an ONNX graph on JAX's arrays, by the table of operations."""
+"""Runs an ONNX graph on JAX's arrays, by the table of operations."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class ShapesDoNotFit(GefuncError):
 
 
 def nodes(body: Any) -> Iterator[onnx.NodeProto]:
-    """Those of a graph or a function, and of the graphs inside them."""
+    """Yield the nodes of a graph or a function, and of the graphs inside them."""
     for node in body.node:
         yield node
         for attribute in node.attribute:
@@ -61,14 +61,13 @@ def _keywords(rule: Callable[..., Any]) -> set[str]:
 
 
 def _resolved(node: onnx.NodeProto, given: Mapping[str, AttributeProto]) -> onnx.NodeProto:
-    """A node of a function, with the attributes of its call in place of references to them."""
+    """Copy a node of a function, with the attributes of the call in place of references to them."""
     copy = onnx.NodeProto()
     copy.CopyFrom(node)
     del copy.attribute[:]
     for attribute in node.attribute:
-        if (
-            source := given.get(attribute.ref_attr_name) if attribute.ref_attr_name else attribute
-        ) is not None:
+        source = given.get(attribute.ref_attr_name) if attribute.ref_attr_name else attribute
+        if source is not None:
             added = copy.attribute.add()
             added.CopyFrom(source)
             added.name = attribute.name
@@ -87,7 +86,7 @@ def _type(value: Any) -> bytes:
 
 
 def _definition(node: onnx.NodeProto, schema: Any, version: int, inputs: Sequence[Any]) -> onnx.FunctionProto:
-    """An operation in terms of simpler ones, as the standard defines it."""
+    """Return the standard's definition of an operation in terms of simpler ones."""
     varies = schema.has_context_dependent_function
     offered = schema.context_dependent_function_opset_versions if varies else schema.function_opset_versions
     version = max((v for v in offered if v <= version), default=min(offered))

@@ -65,7 +65,7 @@ def gather(x: Any, indices: Any, axis: int) -> Any:
 
 
 def elements(indices: Any, axis: int) -> tuple[Any, ...]:
-    """The full index of each element, from its index along one axis."""
+    """Return the full index of each element, given its index along one axis."""
     index = list(np.indices(indices.shape, sparse=True))
     index[axis] = indices
     return tuple(index)

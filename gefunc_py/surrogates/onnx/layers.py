@@ -44,7 +44,7 @@ def along_axis(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def log_softmax(x: Any, axis: int) -> Any:
-    """The largest term's 1 is kept out of the sum, where it would swallow the digits of small terms."""
+    """Keep the largest term's 1 out of the sum, where it would swallow the digits of small terms."""
     shifted = x - lax.stop_gradient(jnp.max(x, axis, keepdims=True))
     largest = lax.broadcasted_iota(int, x.shape, axis % x.ndim) == jnp.argmax(x, axis, keepdims=True)
     return shifted - jnp.log1p(

@@ -34,7 +34,7 @@ def join(*inputs: Any, inputdimensions: list[int]) -> Any:
 
 
 def impute(x: Any, imputed_value_floats: list[float], replaced_value_float: float) -> Any:
-    """A NaN equals nothing, and so stays: it is an evaluation error upstream, and no missing value."""
+    """Fill in missing values. A NaN equals nothing and so stays, as it marks an evaluation error."""
     return jnp.where(x == replaced_value_float, np.array(imputed_value_floats), x)
 
 

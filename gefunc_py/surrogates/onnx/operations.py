@@ -54,7 +54,7 @@ def _gemm(a: Any, b: Any, c: Any = None, *, alpha: float, beta: float, transA: i
 
 
 def _reduction(function: Callable[..., Any]) -> Rule:
-    """`function` takes NumPy or JAX's twin of it, the array, and NumPy's options."""
+    """Make a rule from a function that takes `numpy` or `jax.numpy`, the array, and NumPy's options."""
 
     def rule(x: Any, axes: Any = None, *, keepdims: int, noop_with_empty_axes: int = 0) -> Any:
         axis = tuple(known(axes) or ()) or (() if noop_with_empty_axes else None)
@@ -101,13 +101,8 @@ def _constant(
     value_int: Any = None,
     value_ints: Any = None,
 ) -> Any:
-    given = (
-        (value, None),
-        (value_float, float),
-        (value_floats, float),
-        (value_int, np.int64),
-        (value_ints, np.int64),
-    )
+    kinds = None, float, float, np.int64, np.int64
+    given = zip((value, value_float, value_floats, value_int, value_ints), kinds, strict=True)
     return next(np.asarray(numbers, kind) for numbers, kind in given if numbers is not None)
 
 
@@ -140,10 +135,10 @@ RULES: dict[str, Rule] = {
     **{name: _numpy(name.lower()) for name in _SAME_NAME.split()},
     **{name: _numpy(other) for name, other in _OTHER_NAME.items()},
     "Clip": _clip,
-    "Det": lambda x: jnp.linalg.det(x),
+    "Det": jnp.linalg.det,
     "Div": _divide,
     "Einsum": lambda *inputs, equation: jnp.einsum(equation, *inputs),
-    "Erf": lambda x: jax.lax.erf(x),
+    "Erf": jax.lax.erf,
     "Gemm": _gemm,
     "IsInf": _is_infinite,
     "Max": _chain("maximum"),

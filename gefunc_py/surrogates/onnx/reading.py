@@ -1,4 +1,4 @@
-"""An ONNX model as our own checked copy, in evaluation mode."""
+"""Reads an ONNX model into a checked copy, in evaluation mode."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def _load(path: Path) -> onnx.ModelProto:
 
 
 def _stop_training(body: Any) -> None:
-    """A training mode that is an input of the model, or whose statistics are used, stays and is refused."""
+    """Turn training off. If the mode is an input, or its statistics are used, it stays to be refused."""
     used = used_names(body)
     constants = {tensor.name for tensor in getattr(body, "initializer", ())}
     constants |= {node.output[0] for node in nodes(body) if node.op_type == "Constant"}
@@ -77,7 +77,7 @@ def _check_order(graph: onnx.GraphProto, name: str) -> None:
 
 
 def read(source: Any) -> tuple[onnx.ModelProto, str]:
-    """The model, and its name in messages."""
+    """Return the model, and the name by which messages call it."""
     if isinstance(source, str | os.PathLike):
         model, name = _load(Path(source)), os.fspath(source)
     else:

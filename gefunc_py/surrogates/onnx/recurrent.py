@@ -1,4 +1,4 @@
-"""Recurrent layers. They differ only in the cell, which takes one step in time."""
+"""Recurrent layers. They differ only in the cell, which takes one step from the weighted input `wx`."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _GATES = {"Tanh": lambda x: jnp.tanh(x), **ACTIVATIONS}
 
 
 def _activation(name: str, numbers: dict[str, Iterator[float]], clip: float | None) -> Function:
-    """Each activation takes from the lists of alphas and betas only what it needs."""
+    """Find an activation by name. It takes from the lists of alphas and betas only what it needs."""
     function = next((f for key, f in _GATES.items() if key.lower() == name.lower()), None)
     if function is None:
         raise UnsupportedForm(f"the activation {name}")
@@ -27,7 +27,7 @@ def _activation(name: str, numbers: dict[str, Iterator[float]], clip: float | No
     return lambda x: function(x if clip is None else jnp.clip(x, -clip, clip), **options)
 
 
-def _layer(cell: Function, usual: list[str], states: int) -> Function:
+def _layer(cell: Function, defaults: list[str], states: int) -> Function:
     def rule(
         x: Any,
         w: Any,
@@ -46,36 +46,34 @@ def _layer(cell: Function, usual: list[str], states: int) -> Function:
         input_forget: int = 0,
     ) -> Any:
         x = x.swapaxes(0, 1) if layout else x
-        (steps, batch, _), (ways, gates, size) = x.shape, r.shape
+        (steps, batch, _), (directions, gates, size) = x.shape, r.shape
         *given, peepholes = [*rest, None, None, None][: states + 1]
-        zeros = np.zeros((ways, batch, size))
+        zeros = np.zeros((directions, batch, size))
         starts: Any = [zeros if s is None else s.swapaxes(0, 1) if layout else s for s in given]
-        b = np.zeros((ways, 2 * gates)) if b is None else b
+        b = np.zeros((directions, 2 * gates)) if b is None else b
         numbers = {"alpha": iter(activation_alpha), "beta": iter(activation_beta)}
-        functions = [_activation(name, numbers, clip) for name in activations or usual * ways]
+        functions = [_activation(name, numbers, clip) for name in activations or defaults * directions]
         live = None if lengths is None else (np.arange(steps)[:, None] < lengths)[..., None]
+        variant = linear_before_reset or input_forget  # the one option of a GRU, or of an LSTM
 
-        def run(way: int) -> Any:
-            own = functions[way * len(usual) :][: len(usual)]
-            peeps = None if peepholes is None else peepholes[way].reshape(3, size)
+        def run(k: int) -> Any:
+            own = functions[k * len(defaults) :][: len(defaults)]
+            peephole = None if peepholes is None else peepholes[k].reshape(3, size)
 
             def step(state: Any, now: Any) -> Any:
-                fed, alive = now
-                new = cell(
-                    fed, state, r[way].T, b[way, gates:], own, linear_before_reset or input_forget, peeps
-                )
+                wx, alive = now
+                new = cell(wx, state, r[k].T, b[k, gates:], own, variant, peephole)
                 if alive is None:
                     return new, new[0]
-                return jax.tree.map(lambda a, c: jnp.where(alive, a, c), new, state), jnp.where(
-                    alive, new[0], 0
-                )
+                kept = jax.tree.map(lambda a, c: jnp.where(alive, a, c), new, state)
+                return kept, jnp.where(alive, new[0], 0)
 
-            fed = jnp.matmul(x, w[way].T) + b[way, :gates]
-            backwards = way == 1 or direction == "reverse"
-            last, every = jax.lax.scan(step, tuple(s[way] for s in starts), (fed, live), reverse=backwards)
+            wx = jnp.matmul(x, w[k].T) + b[k, :gates]
+            backwards = k == 1 or direction == "reverse"
+            last, every = jax.lax.scan(step, tuple(s[k] for s in starts), (wx, live), reverse=backwards)
             return every, *last
 
-        every, *last = map(jnp.stack, zip(*map(run, range(ways)), strict=True))
+        every, *last = map(jnp.stack, zip(*map(run, range(directions)), strict=True))
         if layout:
             return every.transpose(2, 1, 0, 3), *(state.swapaxes(0, 1) for state in last)
         return every.swapaxes(0, 1), *last
@@ -83,26 +81,26 @@ def _layer(cell: Function, usual: list[str], states: int) -> Function:
     return rule
 
 
-def _plain_cell(fed: Any, state: Any, r: Any, bias: Any, functions: Any, *_: Any) -> Any:
-    return (functions[0](fed + state[0] @ r + bias),)
+def _rnn_cell(wx: Any, state: Any, r: Any, bias: Any, functions: Any, *_: Any) -> Any:
+    return (functions[0](wx + state[0] @ r + bias),)
 
 
-def _gated_cell(fed: Any, state: Any, r: Any, bias: Any, functions: Any, reset_after: int, _: Any) -> Any:
+def _gru_cell(wx: Any, state: Any, r: Any, bias: Any, functions: Any, reset_after: int, _: Any) -> Any:
     (h,), (f, g), n = state, functions, 2 * len(r)
-    update, reset = jnp.split(f(fed[:, :n] + h @ r[:, :n] + bias[:n]), 2, axis=1)
+    update, reset = jnp.split(f(wx[:, :n] + h @ r[:, :n] + bias[:n]), 2, axis=1)
     past = reset * (h @ r[:, n:] + bias[n:]) if reset_after else (reset * h) @ r[:, n:] + bias[n:]
-    return ((1 - update) * g(fed[:, n:] + past) + update * h,)
+    return ((1 - update) * g(wx[:, n:] + past) + update * h,)
 
 
-def _memory_cell(fed: Any, state: Any, r: Any, bias: Any, functions: Any, coupled: int, peeps: Any) -> Any:
+def _lstm_cell(wx: Any, state: Any, r: Any, bias: Any, functions: Any, coupled: int, peephole: Any) -> Any:
     (hidden, memory), (f, g, h) = state, functions
-    enter, leave, keep, news = jnp.split(fed + hidden @ r + bias, 4, axis=1)
-    if peeps is not None:
-        enter, keep = enter + peeps[0] * memory, keep + peeps[2] * memory
-    memory = (1 - f(enter) if coupled else f(keep)) * memory + f(enter) * g(news)
-    return f(leave if peeps is None else leave + peeps[1] * memory) * h(memory), memory
+    inward, outward, forget, candidate = jnp.split(wx + hidden @ r + bias, 4, axis=1)
+    if peephole is not None:
+        inward, forget = inward + peephole[0] * memory, forget + peephole[2] * memory
+    memory = (1 - f(inward) if coupled else f(forget)) * memory + f(inward) * g(candidate)
+    return f(outward if peephole is None else outward + peephole[1] * memory) * h(memory), memory
 
 
-rnn = _layer(_plain_cell, ["Tanh"], 1)
-gru = _layer(_gated_cell, ["Sigmoid", "Tanh"], 1)
-lstm = _layer(_memory_cell, ["Sigmoid", "Tanh", "Tanh"], 2)
+rnn = _layer(_rnn_cell, ["Tanh"], 1)
+gru = _layer(_gru_cell, ["Sigmoid", "Tanh"], 1)
+lstm = _layer(_lstm_cell, ["Sigmoid", "Tanh", "Tanh"], 2)

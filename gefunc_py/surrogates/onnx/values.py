@@ -18,22 +18,24 @@ class UnsupportedForm(Exception):
 
 
 def namespace(*values: Any) -> Any:
+    """Return `jax.numpy` if any of these is traced, and otherwise `numpy`."""
     return jnp if is_traced(*values) else np
 
 
 def known(value: Any) -> Any:
-    """A size, an axis or the like, as Python's numbers."""
+    """Return a size, an axis or the like as Python's numbers. It must not depend on the inputs."""
     if is_traced(value):
         raise UnsupportedForm("a size, an axis or an option that is computed from the model's inputs")
     return None if value is None else np.asarray(value).tolist()
 
 
 def one(value: Any) -> Any:
+    """Return the only element of a `known` array."""
     return np.ravel(known(value))[0].item()
 
 
 def numpy_type(code: int) -> Any:
-    """The type in which we hold one of ONNX's."""
+    """Return the dtype in which data of an ONNX type is held."""
     if code in _REAL:
         return np.dtype(np.float64)
     kind = helper.tensor_dtype_to_np_dtype(code) if code else np.dtype(object)

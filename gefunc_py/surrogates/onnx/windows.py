@@ -14,20 +14,19 @@ from gefunc_py.surrogates.arrays import is_real
 from gefunc_py.surrogates.onnx.values import UnsupportedForm, known, namespace
 
 
-def _geometry(kernel: Any, strides: Any, dilations: Any, pads: Any) -> tuple[Any, Any, Any, Any]:
-    """For each axis: the stride, the dilation, the span of a window, and the padding before and after."""
-    strides, dilations = (np.array(given or [1] * len(kernel)) for given in (strides, dilations))
-    padding = np.reshape(pads or [0, 0] * len(kernel), (2, -1)).T
-    return strides, dilations, (np.array(kernel) - 1) * dilations + 1, padding
-
-
 def _halves(total: Any, auto_pad: str) -> Any:
     before = total // 2 if auto_pad == "SAME_UPPER" else total - total // 2
     return np.stack([before, total - before], axis=1)
 
 
-def _same_padding(sizes: Any, strides: Any, spans: Any, auto_pad: str) -> Any:
-    return _halves(np.maximum((-(-np.array(sizes) // strides) - 1) * strides + spans - sizes, 0), auto_pad)
+def _geometry(x: Any, kernel: Any, strides: Any, dilations: Any, pads: Any, auto_pad: str) -> tuple[Any, ...]:
+    """Return each axis's stride, dilation, span of a window, and padding before and after."""
+    strides, dilations = (np.array(given or [1] * len(kernel)) for given in (strides, dilations))
+    sizes, spans = np.array(x.shape[2:]), (np.array(kernel) - 1) * dilations + 1
+    if not auto_pad.startswith("SAME"):
+        return strides, dilations, spans, np.reshape(pads or [0, 0] * len(kernel), (2, -1)).T
+    total = (-(-sizes // strides) - 1) * strides + spans - sizes
+    return strides, dilations, spans, _halves(np.maximum(total, 0), auto_pad)
 
 
 def _convolve(x: Any, w: Any, b: Any, group: int, *geometry: Any) -> Any:
@@ -40,9 +39,7 @@ def convolution(
     x: Any, w: Any, b: Any = None, *, auto_pad: str, group: int,
     kernel_shape: Any = None, strides: Any = None, dilations: Any = None, pads: Any = None,
 ) -> Any:  # fmt: skip
-    strides, dilations, spans, padding = _geometry(w.shape[2:], strides, dilations, pads)
-    if auto_pad.startswith("SAME"):
-        padding = _same_padding(x.shape[2:], strides, spans, auto_pad)
+    strides, dilations, _, padding = _geometry(x, w.shape[2:], strides, dilations, pads, auto_pad)
     return _convolve(x, w, b, group, strides, padding, np.ones_like(strides), dilations)
 
 
@@ -52,7 +49,7 @@ def transposed_convolution(
     output_padding: Any = 0, output_shape: Any = None,
 ) -> Any:  # fmt: skip
     kernel, sizes = w.shape[2:], np.array(x.shape[2:])
-    strides, dilations, spans, padding = _geometry(kernel, strides, dilations, pads)
+    strides, dilations, spans, padding = _geometry(x, kernel, strides, dilations, pads, auto_pad)
     if output_shape or auto_pad.startswith("SAME"):
         wanted = output_shape[-len(kernel) :] if output_shape else sizes * strides
         total = (sizes - 1) * strides + output_padding + spans - wanted
@@ -69,11 +66,9 @@ def _pool(
     combine: str, x: Any, inside: Any, outside: Any, kernel: Any, strides: Any, dilations: Any, pads: Any,
     auto_pad: str, ceil_mode: int,
 ) -> Any:  # fmt: skip
-    """Axis by axis. `inside` fills the padding, and `outside` what `ceil_mode` reaches beyond it."""
+    """Pool one axis at a time. `inside` fills the padding, and `outside` what `ceil_mode` adds to it."""
     xp = namespace(x)
-    strides, dilations, spans, padding = _geometry(kernel, strides, dilations, pads)
-    if auto_pad.startswith("SAME"):
-        padding = _same_padding(x.shape[2:], strides, spans, auto_pad)
+    strides, dilations, spans, padding = _geometry(x, kernel, strides, dilations, pads, auto_pad)
     room = x.shape[2:] + padding.sum(1) - spans
     counts = room // strides + 1
     if ceil_mode and auto_pad == "NOTSET":  # one more window, unless it would start in the padding
@@ -82,13 +77,9 @@ def _pool(
     for widths, fill in ((padding, inside), (beyond[:, None] * [0, 1], outside)):
         if widths.any():
             x = xp.pad(x, [(0, 0), (0, 0), *widths.tolist()], constant_values=np.asarray(fill, x.dtype))
-    for axis, (span, stride, dilation, count) in enumerate(
-        zip(spans, strides, dilations, counts, strict=True)
-    ):
-        before = (slice(None),) * (2 + axis)
-        parts = [
-            x[(*before, slice(k, k + (count - 1) * stride + 1, stride))] for k in range(0, span, dilation)
-        ]
+    for axis, stride in enumerate(strides):
+        before, length = (slice(None),) * (2 + axis), (counts[axis] - 1) * stride + 1
+        parts = [x[(*before, slice(k, k + length, stride))] for k in range(0, spans[axis], dilations[axis])]
         x = functools.reduce(getattr(xp, combine), parts)
     return x
 
@@ -129,7 +120,7 @@ def lp_pool(x: Any, window: Any, p: int) -> Any:
 
 
 def _sources(rule: str, old: int, new: int, scale: float, low: float, high: float) -> Any:
-    """Where each new element lies among the old."""
+    """Return the position of each new element among the old ones."""
     places, exact = np.arange(new), scale * old
     centred = (places + 0.5) / scale - 0.5
     spread = places / (new - 1) if new > 1 else places + 0.5
@@ -166,14 +157,12 @@ def resize(
     exclude_outside: int = 0, extrapolation_value: float = 0, antialias: int = 0, axes: Any = None,
     keep_aspect_ratio_policy: str = "stretch",
 ) -> Any:  # fmt: skip
-    """Each axis is multiplied by a constant matrix of weights."""
+    """Resize each axis by a product with a constant matrix of weights."""
     if version < 11:
         raise UnsupportedForm(f"opset {version}")
     axes = axes or range(x.ndim)
-    old, cropped = (
-        np.array([x.shape[axis] for axis in axes]),
-        coordinate_transformation_mode.startswith("tf_crop"),
-    )
+    old = np.array([x.shape[axis] for axis in axes])
+    cropped = coordinate_transformation_mode.startswith("tf_crop")
     box = np.reshape(known(roi), (2, -1)).T if cropped else [(0, 1)] * len(old)
     if sizes is None or not sizes.size:
         factors = np.array(known(scales))

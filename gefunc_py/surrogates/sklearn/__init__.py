@@ -1,4 +1,4 @@
-"""Fitted scikit-learn estimators as JAX functions.
+"""Imports fitted scikit-learn estimators as JAX functions.
 
 They are read directly: skl2onnx rounds the weights of several to float32, and lacks others.
 """
@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -34,7 +34,7 @@ _RULES = {
 
 
 def _points(estimator: Any, width: int) -> Iterator[list[Any]]:
-    """Where it can be told, also where the training data lay: a kernel is zero far from them."""
+    """Yield trial inputs, first near the training data if it is known: a kernel is zero far from it."""
     first = estimator.steps[0][1] if hasattr(estimator, "steps") else estimator
     random = np.random.default_rng(0)
     for name in ("X_train_", "X_fit_", "support_vectors_"):
@@ -100,7 +100,7 @@ class _Converter:
         return compiled
 
 
-class _SklearnSurrogate:
+class SklearnSurrogate:
     def __init__(self, estimator: Any) -> None:
         self._name, self._convert = type(estimator).__name__, _Converter()
         for part in (*estimator.get_params().values(), getattr(estimator, "estimator_", None)):
@@ -149,7 +149,3 @@ class _SklearnSurrogate:
             tables = (function(x.reshape(-1, self._width)) for function in functions)
             results = tuple(y.reshape(x.shape[:-1] + y.shape[1:]) for y in tables)
             return results if return_std else results[0]
-
-
-def from_sklearn(estimator: Any) -> Callable[..., Any]:
-    return _SklearnSurrogate(estimator)

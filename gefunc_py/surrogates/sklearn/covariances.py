@@ -37,7 +37,7 @@ def _stationary(length: Any, of_square: Callable[[Any], Any]) -> Kernel:
 
 
 def _radial(length: Any, of_distance: Callable[[Any], Any], slope: float) -> Kernel:
-    """The distance has no derivative at a training point, though the kernel has. A series serves there."""
+    """Make a kernel from a function of distance. That has no derivative at 0, so a series serves there."""
 
     def of_square(s: Any) -> Any:
         return jnp.where(s < _NEAR, 1 + slope * s, of_distance(jnp.sqrt(jnp.where(s < _NEAR, 1, s))))
@@ -78,6 +78,6 @@ def _term(k: Any, kinks: set[str]) -> Kernel:
 
 
 def covariance(kernel: Any, kinks: set[str]) -> Kernel:
-    """The kernel in JAX. The names of its parts that have kinks are added to `kinks`."""
+    """Return a kernel in JAX, and add the names of its parts that have kinks to `kinks`."""
     term = _term(kernel, kinks)
     return lambda x, c: jnp.broadcast_to(term(x, c), (len(x),) if c is None else (len(x), len(c)))

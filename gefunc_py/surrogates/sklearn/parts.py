@@ -1,4 +1,4 @@
-"""What the rules for estimators share.
+"""Helpers for the rules that import estimators.
 
 A rule takes a fitted estimator and the converter, and returns a function of a table of rows. The tables of
 rules go by the names of scikit-learn's classes, and a class takes the rule of its nearest base.

@@ -36,7 +36,7 @@ def _scaling(read: Any, inverse: bool, scaler: Any, convert: Any) -> Function:
 
 
 def _box_cox(logarithm: Any, power: Any, inverse: bool) -> Any:
-    """(exp(power * logarithm) - 1) / power, or its inverse, with the limit at a power of zero."""
+    """Return (exp(power * logarithm) - 1) / power, or its inverse, with the limit at a power of zero."""
     zero = abs(power) < np.spacing(1.0)
     power = np.where(zero, 1, power)
     return jnp.where(zero, logarithm, (jnp.log1p if inverse else jnp.expm1)(power * logarithm) / power)
@@ -59,19 +59,21 @@ def _power(inverse: bool, transformer: Any, convert: Any) -> Function:
     return composed(reversed(steps) if inverse else steps)
 
 
-def _function(function: Any, options: dict[str, Any] | None, width: int) -> Function:
+def _function(inverse: bool, transformer: Any, _: Any) -> Function:
+    function = transformer.inverse_func if inverse else transformer.func
     if function is None:
         return lambda x: x
     name = getattr(function, "__name__", repr(function))
     twin: Any = getattr(jnp, name, function) if getattr(np, name, None) is function else function
+    twin = functools.partial(twin, **(transformer.inv_kw_args if inverse else transformer.kw_args) or {})
     try:
-        jax.eval_shape(lambda x: twin(x, **options or {}), np.ones((2, width)))
+        jax.eval_shape(twin, np.ones((2, getattr(transformer, "n_features_in_", 1))))
     except Exception as error:
         raise GefuncError(
             f"JAX cannot follow the function {name} of a FunctionTransformer: {gist(error)}. Use one of "
             "NumPy's functions by itself, such as np.log1p, or write it with jax.numpy."
         ) from error
-    return lambda x: twin(x, **options or {})
+    return twin
 
 
 def _polynomial(transformer: Any, _: Any) -> Function:
@@ -113,8 +115,8 @@ def _imputer(imputer: Any, _: Any) -> Function:
             "A SimpleImputer with add_indicator, or with a number for missing_values, makes the model jump. "
             "Fill the data before fitting."
         )
-    kept = np.flatnonzero(~np.isnan(dense(imputer.statistics_)))
-    return lambda x: x[:, kept]  # A NaN is an evaluation error upstream, which must not be filled in.
+    # A NaN is an evaluation error upstream, which must not be filled in.
+    return _selection(np.flatnonzero(~np.isnan(dense(imputer.statistics_))))
 
 
 def _side_by_side(owner: Any, parts: list[tuple[str, Any, Any]], convert: Any) -> Function:
@@ -145,25 +147,27 @@ def _union(union: Any, convert: Any) -> Function:
     )
 
 
+def _invertible(inverse: bool) -> dict[str, Rule]:
+    return {
+        **{name: functools.partial(_scaling, read, inverse) for name, read in _SCALERS.items()},
+        "FunctionTransformer": functools.partial(_function, inverse),
+        "PowerTransformer": functools.partial(_power, inverse),
+    }
+
+
 TRANSFORMS: dict[str, Rule] = {
-    **{name: functools.partial(_scaling, read, False) for name, read in _SCALERS.items()},
+    **_invertible(inverse=False),
     **each("PCA IncrementalPCA TruncatedSVD", _projection),
     "ColumnTransformer": _by_column,
     "FeatureUnion": _union,
-    "FunctionTransformer": lambda t, _: _function(t.func, t.kw_args, getattr(t, "n_features_in_", 1)),
     "Normalizer": _normalizer,
     "Pipeline": pipeline("transform"),
     "PolynomialFeatures": _polynomial,
-    "PowerTransformer": functools.partial(_power, False),
     "SelectorMixin": lambda selector, _: _selection(selector.get_support(indices=True)),
     "SimpleImputer": _imputer,
 }
 
 INVERSES: dict[str, Rule] = {
-    **{name: functools.partial(_scaling, read, True) for name, read in _SCALERS.items()},
-    "FunctionTransformer": lambda t, _: _function(
-        t.inverse_func, t.inv_kw_args, getattr(t, "n_features_in_", 1)
-    ),
+    **_invertible(inverse=True),
     "Pipeline": lambda p, convert: composed(convert(step, "inverse_transform") for _, step in p.steps[::-1]),
-    "PowerTransformer": functools.partial(_power, True),
 }
