@@ -1,6 +1,6 @@
-"""Which rows depend on which variables, at every point, and which of those derivatives are constant.
+"""Finds which rows depend on which variables, at every point, and which of those derivatives are constant.
 
-`interpreter` runs the jaxpr on a `graph` of elements in place of numbers, by the rules in the other modules,
+`interpreter` runs the jaxpr on a `graph` of elements in place of numbers, by the functions in `rules/`,
 and `elimination` reduces the graph to the pattern. Nothing is sampled. Where a rule is unsure it says
 "depends, and not linearly", which is always safe.
 """
@@ -22,7 +22,7 @@ from gefunc_py.layout import Indices, Mask
 from gefunc_py.sparsity import reasons, rules  # noqa: F401 (importing the rules registers them)
 from gefunc_py.sparsity.elimination import reach
 from gefunc_py.sparsity.graph import FREE, LINEAR, Graph, TooDense
-from gefunc_py.sparsity.interpreter import AbstractArray, Interpreter, spread
+from gefunc_py.sparsity.interpreter import AbstractArray, Interpreter, end_to_end, spread
 from gefunc_py.sparsity.ties import Ties
 
 __all__ = ["Dependence", "dependence"]
@@ -41,10 +41,10 @@ class Dependence:
     has_ties: bool  # some decision that no variable affects hangs on the last digit of a number
 
 
-def _follow(
+def _interpret(
     jaxpr: ClosedJaxpr, variables: Sequence[bool], rows: Indices | None, ties: Ties
 ) -> tuple[csr_array, int, Interpreter, tuple[str, Any] | None]:
-    """The entries as `elimination` gives them, the degree, the run, and the cause of most entries."""
+    """Return the entries as `reach` gives them, the degree, the interpreter, and what causes most entries."""
     inputs = jaxpr.jaxpr.invars
     columns = sum(basics.size(var) for var, active in zip(inputs, variables, strict=True) if active)
     graph = Graph(columns)
@@ -60,7 +60,7 @@ def _follow(
     try:
         with jax.enable_x64(True), jax.core.eval_context():
             outputs = run.run(jaxpr, arguments)
-        roots = np.concatenate([np.empty(0, np.int64), *(value.refs.ravel() for value in outputs)])
+        roots = end_to_end(value.refs for value in outputs)
         roots = roots if rows is None else roots[rows]
         del outputs, arguments
         busiest = graph.busiest()
@@ -74,17 +74,21 @@ def _follow(
 
 
 def dependence(jaxpr: ClosedJaxpr, variables: Sequence[bool], rows: Indices | None = None) -> Dependence:
-    """Rows are the outputs' elements end to end (just `rows`, if given); columns are those of the inputs for
-    which `variables` is true. The other inputs are parameters, whose values are unknown."""
-    found, degree, run, blame = _follow(jaxpr, variables, rows, Ties())
+    """Analyse a jaxpr. The inputs for which `variables` is false are parameters, of unknown value.
+
+    The rows are the outputs' elements end to end, or just `rows`. The columns are the variables' elements.
+    """
+    found, degree, run, blame = _interpret(jaxpr, variables, rows, Ties())
     for side in (-1, 1) if run.ties.met else ():
-        more, other, *_ = _follow(jaxpr, variables, rows, Ties(side))
+        more, other, *_ = _interpret(jaxpr, variables, rows, Ties(side))
         found, degree = found + more, max(degree, other)
     found.sort_indices()
     shape = found.shape[0], found.shape[1] - 1
     pattern = csr_array((np.ones(found.nnz, bool), found.indices - 1, found.indptr), shape)
     constant = np.isfinite(found.data)
-    fallbacks = reasons.placed(note for note, gave_up in run.notes.items() if gave_up)
-    notes = reasons.placed(run.notes or filter(None, [blame])) if reasons.is_dense(pattern) else fallbacks
+    fallbacks = reasons.with_origins(note for note, gave_up in run.notes.items() if gave_up)
+    notes = (
+        reasons.with_origins(run.notes or filter(None, [blame])) if reasons.is_dense(pattern) else fallbacks
+    )
     degree = min(degree, 1) if constant.all() else max(degree, 2)
     return Dependence(pattern, constant, degree, notes, fallbacks, run.ties.met)

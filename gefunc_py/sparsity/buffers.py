@@ -1,4 +1,4 @@
-"""An array that a loop reads and writes at known places: each read sees the last write before it."""
+"""Follows an array that a loop reads and writes at known places. A read sees the last write before it."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from gefunc_py.sparsity.graph import FREE, Graph, Refs, kind, nonlinear
 
 @dataclass(frozen=True)
 class Places:
-    """For each step and each element of a window: its place in the flattened array, and whether it counts."""
+    """Where each element of a window lies in the flattened array at each step, and whether it is inside."""
 
     flat: Indices
     inside: Mask
@@ -47,30 +47,28 @@ class Buffer:
         self._order = np.argsort(found, kind="stable")
         self._keys = found[self._order]
         self.untouched: dict[Var, Refs] = {}  # reads that only ever see the first state
-        self.seeing: dict[Var, tuple[Places, Indices, Mask]] = {}  # the others, with the writes that they see
+        self.dependent: dict[Var, tuple[Places, Indices, Mask]] = {}  # the others, and the writes they see
         for var, version, places in reads:
             latest = np.searchsorted(self._keys, keys(places, version), "right") - 1
             seen = places.inside & (np.append(self._keys // self._span, -1)[latest] == places.flat)
             if seen.any():
-                self.seeing[var] = places, latest, seen
+                self.dependent[var] = places, latest, seen
             else:
                 self.untouched[var] = places.read(start)
 
     def bound(self, written: Sequence[Refs]) -> Refs:
-        """The highest kind that the array holds after such writes."""
+        """Return the highest kind that the array can hold after such writes."""
         highest = kind(np.max([compact(refs).max(initial=FREE) for refs in (self._start, *written)]))
-        return (
-            highest if all(how in ("set", "add") for _, how, _ in self._writes) else kind(nonlinear(highest))
-        )
+        is_linear = all(how in ("set", "add") for _, how, _ in self._writes)
+        return highest if is_linear else kind(nonlinear(highest))
 
     def finish(self, graph: Graph, written: Sequence[Refs], readers: Sequence[Refs]) -> Refs:
-        """Given what every step writes, link the fresh results of `seeing`. Gives the last state."""
+        """Link the results of the `dependent` reads to what every step writes. Return the last state."""
 
         def in_order(arrays: Any) -> Any:
             pairs = zip(arrays, self._writes, strict=True)
-            return np.concatenate([np.broadcast_to(a, p.flat.shape)[p.inside] for a, (*_, p) in pairs])[
-                self._order
-            ]
+            parts = [np.broadcast_to(a, places.flat.shape)[places.inside] for a, (*_, places) in pairs]
+            return np.concatenate(parts)[self._order]
 
         new, place = in_order(written), self._keys // self._span
         sets, adds = (in_order([how == name for _, how, _ in self._writes]) for name in ("set", "add"))
@@ -81,7 +79,7 @@ class Buffer:
         before = np.where(np.diff(place, prepend=-1) == 0, np.roll(held, 1), self._start.flat[place])
         for refs in (before, new):
             graph.link(held[builds], np.where(sets | adds, refs, nonlinear(refs))[builds])
-        for fresh, (places, latest, seen) in zip(readers, self.seeing.values(), strict=True):
+        for fresh, (places, latest, seen) in zip(readers, self.dependent.values(), strict=True):
             graph.link(fresh, np.where(seen, held[latest], places.read(self._start)))
         result, final = np.array(self._start, order="C"), np.diff(place, append=-1) != 0
         result.reshape(-1)[place[final]] = held[final]

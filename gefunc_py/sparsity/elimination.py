@@ -1,4 +1,4 @@
-"""From the graph to the pattern: which leaves each root reaches, and whether by a nonlinear path.
+"""Reduces the graph to the pattern: which leaves each root reaches, and whether by a nonlinear path.
 
 This is sparse Gaussian elimination without the numbers. Removing an inner node joins its parents to its
 children. Each round removes, by a few sparse products, every node that adds fewer edges than its neighbours
@@ -12,8 +12,9 @@ them.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -36,9 +37,9 @@ class _System:
 
 
 def reach(edges: Edges, roots: Refs, leaves: int, size: int, limit: int) -> tuple[csr_array, int]:
-    """Roots by nodes below `leaves`, of a graph with `size` nodes. Raises TooDense past `limit` entries.
+    """Return a matrix of roots by leaves, and a node through which many of its entries come, or else 0.
 
-    Also gives a node through which a good part of the entries come, or 0 if there is none.
+    The graph has `size` nodes, and those below `leaves` are its leaves. Raises TooDense past `limit` entries.
     """
     targets, count = node(roots), size - leaves
     to_leaf = np.flatnonzero((targets > 0) & (targets < leaves))
@@ -51,7 +52,7 @@ def reach(edges: Edges, roots: Refs, leaves: int, size: int, limit: int) -> tupl
         active = np.flatnonzero(targets > 0)
         top = _matrix(active, targets[active], roots[active], (roots.size, size))
         if np.diff(sets.indptr)[top.indices].sum() <= min(limit, _SET * (parents.size + roots.size)):
-            return _level(top @ sets), 0
+            return _normalised(top @ sets), 0
     low = children < 2 * leaves
     system = _System(
         _matrix(to_inner, targets[to_inner] - leaves, roots[to_inner], (roots.size, count)),
@@ -83,7 +84,7 @@ def reach(edges: Edges, roots: Refs, leaves: int, size: int, limit: int) -> tupl
     if found is None:
         raise TooDense(worst[1])
     hub = worst[1] if 8 * worst[0] > found.nnz and worst[0] > np.diff(found.indptr).max() else 0
-    return _level(found + direct if direct.nnz else found), hub
+    return _normalised(found + direct if direct.nnz else found), hub
 
 
 def _by_layers(edges: Edges, leaves: int, size: int) -> csr_array | None:
@@ -105,11 +106,8 @@ def _by_layers(edges: Edges, leaves: int, size: int) -> csr_array | None:
 
     def known(nodes: int) -> csr_array:
         sets = csr_array((nodes, leaves), dtype=np.float32)  # Its constructor would copy these slices.
-        sets.data, sets.indices, sets.indptr = (
-            data[: starts[nodes]],
-            indices[: starts[nodes]],
-            starts[: nodes + 1],
-        )
+        end = starts[nodes]
+        sets.data, sets.indices, sets.indptr = data[:end], indices[:end], starts[: nodes + 1]
         return sets
 
     for first, last in pairwise(ends):
@@ -120,20 +118,20 @@ def _by_layers(edges: Edges, leaves: int, size: int) -> csr_array | None:
         layer = csr_array(
             (graph.data[own], children, graph.indptr[first : last + 1] - own.start), (last - first, first)
         )
-        sets = _level(layer @ known(first))
+        sets = _normalised(layer @ known(first))
         data[used : used + sets.nnz], indices[used : used + sets.nnz] = sets.data, sets.indices
         starts[first : last + 1] = used + sets.indptr
     return known(size)
 
 
 def _matrix(rows: Any, columns: Any, flags: Any, shape: tuple[int, int]) -> csr_array:
-    """The low bit of each flag says whether that edge is nonlinear."""
+    """Make a matrix of edges. The low bit of each flag says whether that edge is nonlinear."""
     weights = np.array([1, np.inf], np.float32)[flags & 1]
     places = rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False)
-    return _level(csr_array((weights, places), shape=shape))
+    return _normalised(csr_array((weights, places), shape=shape))
 
 
-def _level(matrix: csr_array) -> csr_array:
+def _normalised(matrix: csr_array) -> csr_array:
     """Put counts of linear paths back to 1, before they can overflow."""
     matrix.data[matrix.data < np.inf] = 1
     return matrix
@@ -159,8 +157,7 @@ def _reachable(system: _System) -> _System:
 
 
 def _without_cycles(system: _System) -> _System:
-    """Nodes that reach each other become one. A nonlinear edge among them makes every path through them
-    so."""
+    """Merge the nodes of each cycle. A nonlinear edge in it makes every path through it nonlinear."""
     parents, children = _row_numbers(system.inner), system.inner.indices
     if (children < parents).all():
         return system
@@ -172,20 +169,19 @@ def _without_cycles(system: _System) -> _System:
     parents, children, nonlinear = parents[~within], children[~within], nonlinear[~within]
     top, bottom = system.top, system.bottom
     owners = group[_row_numbers(bottom)]
+    nonlinear_below = np.isinf(bottom.data) | nonlinear_to[owners]
     names = np.empty(count, np.int64)
     names[group] = system.names
     return _System(
         _matrix(_row_numbers(top), group[top.indices], np.isinf(top.data), (top.shape[0], count)),
         _matrix(parents, children, nonlinear | nonlinear_to[parents], (count, count)),
-        _matrix(
-            owners, bottom.indices, np.isinf(bottom.data) | nonlinear_to[owners], (count, bottom.shape[1])
-        ),
+        _matrix(owners, bottom.indices, nonlinear_below, (count, bottom.shape[1])),
         names,
     )
 
 
 def _choose(system: _System, above: Indices, below: Any, random: np.random.Generator) -> tuple[Mask, bool]:
-    """Nodes to remove, no two of them neighbours; and whether that is good progress at no cost."""
+    """Pick nodes to remove, no two of them neighbours. Also tell whether many of them add no edges."""
     inner = system.inner
     ins, outs = above + _column_counts(inner), below + np.diff(inner.indptr)
     work = ins * outs - above * below
@@ -207,17 +203,27 @@ def _eliminate(system: _System, chosen: Mask) -> _System:
     select = csr_array((np.ones(kept.size, np.float32), kept.astype(np.int32), steps), (kept.size, count))
     staying = system.inner[kept]
     # Each node in terms of those that stay; and each of those in terms of itself and its chosen children.
-    down = select.T.tocsr() + _only(system.inner, np.repeat(chosen, np.diff(system.inner.indptr)))[:, kept]
-    up = select + _only(staying, chosen[staying.indices])
+    down = select.T.tocsr() + _masked(system.inner, np.repeat(chosen, np.diff(system.inner.indptr)))[:, kept]
+    up = select + _masked(staying, chosen[staying.indices])
     return _System(
-        _level(system.top @ down), _level(staying @ down), _level(up @ system.bottom), system.names[kept]
+        _normalised(system.top @ down),
+        _normalised(staying @ down),
+        _normalised(up @ system.bottom),
+        system.names[kept],
     )
 
 
-def _only(matrix: csr_array, wanted: Mask) -> csr_array:
+def _masked(matrix: csr_array, wanted: Mask) -> csr_array:
     before = np.zeros(wanted.size + 1, matrix.indptr.dtype)
     np.cumsum(wanted, out=before[1:])
     return csr_array((matrix.data[wanted], matrix.indices[wanted], before[matrix.indptr]), shape=matrix.shape)
+
+
+def _each_edge(matrix: csr_array, parents: Indices) -> Iterator[tuple[int, int, bool]]:
+    """List each edge's parent, child and nonlinearity as Python's numbers, made in parts to save memory."""
+    columns, size = (parents, matrix.indices, np.isinf(matrix.data)), 1 << 16
+    parts = ([each[k : k + size].tolist() for each in columns] for k in range(0, matrix.nnz, size))
+    return chain.from_iterable(starmap(zip, parts))
 
 
 def _sweep(system: _System, limit: int) -> tuple[csr_array, csr_array] | None:
@@ -237,24 +243,14 @@ def _sweep(system: _System, limit: int) -> tuple[csr_array, csr_array] | None:
 
     reached, nonlinear_to = [0] * (count + roots.size), [0] * (count + roots.size)
     bottom = bottom[:, leaves]
-    for parent, leaf, nonlinear in zip(
-        _row_numbers(bottom).tolist(), bottom.indices.tolist(), np.isinf(bottom.data).tolist(), strict=True
-    ):
+    for parent, leaf, nonlinear in _each_edge(bottom, _row_numbers(bottom)):
         reached[parent] |= 1 << leaf
         nonlinear_to[parent] |= nonlinear << leaf
     sequence = np.concatenate([np.argsort(order), count + np.arange(roots.size)])
     rows = vstack([inner, top[roots]], format="csr")[sequence]
-    parents = sequence[_row_numbers(rows)]
-    for start in range(0, rows.nnz, 1 << 16):
-        part = slice(start, start + (1 << 16))
-        for parent, child, nonlinear in zip(
-            parents[part].tolist(),
-            rows.indices[part].tolist(),
-            np.isinf(rows.data[part]).tolist(),
-            strict=True,
-        ):
-            reached[parent] |= reached[child]
-            nonlinear_to[parent] |= reached[child] if nonlinear else nonlinear_to[child]
+    for parent, child, nonlinear in _each_edge(rows, sequence[_row_numbers(rows)]):
+        reached[parent] |= reached[child]
+        nonlinear_to[parent] |= reached[child] if nonlinear else nonlinear_to[child]
     if sum(bits.bit_count() for bits in reached[count:]) > limit:
         raise TooDense(int(system.names[_column_counts(top).argmax()]))
 
@@ -266,13 +262,12 @@ def _sweep(system: _System, limit: int) -> tuple[csr_array, csr_array] | None:
     owners = _row_numbers(found)
     flags = unpack(nonlinear_to[count:])[owners, found.indices]
     right = _matrix(owners, leaves[found.indices], flags, (roots.size, system.bottom.shape[1]))
-    return _matrix(
-        roots, np.arange(roots.size), np.zeros(roots.size, bool), (top.shape[0], roots.size)
-    ), right
+    left = _matrix(roots, np.arange(roots.size), np.zeros(roots.size, bool), (top.shape[0], roots.size))
+    return left, right
 
 
 def _product(left: csr_array, right: csr_array, limit: int) -> csr_array | None:
-    """The product, or None if it has more entries than the limit."""
+    """Multiply, or return None if the product has more entries than the limit."""
     lengths = np.diff(right.indptr)[left.indices]
     work = np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])[left.indptr]
     if work[-1] <= limit:

@@ -1,4 +1,4 @@
-"""The graph of which element is computed from which, built a whole array at a time.
+"""The graph of which element is computed from which. It is built a whole array at a time.
 
 No set of variables is ever stored. Each element of a traced array is one int64, a *ref*:
 
@@ -34,14 +34,14 @@ _LOW = np.int64(0xFFFFFFFF)
 
 
 class TooDense(Exception):
-    """More entries than the limit allows. `node`, if there is one, is the most to blame."""
+    """The pattern has more entries than the limit allows. `node`, if given, contributes the most."""
 
     def __init__(self, node: int | None = None) -> None:
         self.node = node
 
 
 def budget() -> int:
-    """The most edges that one operation may add. Beyond it, a rule gives up detail or refuses."""
+    """Return the most edges that one operation may add. Beyond that, a rule gives up detail or refuses."""
     return limits.MAX_NONZEROS // 2
 
 
@@ -50,7 +50,7 @@ def kind(refs: Any) -> Refs:
 
 
 def degrees(refs: Any) -> Refs:
-    """The degrees of these refs in units of FREE, so that FREE plus a sum of them is a product's kind."""
+    """Return the degrees of refs in units of FREE. A product's kind is FREE plus its factors' degrees."""
     return np.maximum(kind(refs) - FREE, 0)
 
 
@@ -59,24 +59,24 @@ def node(refs: Any) -> Refs:
 
 
 def is_active(refs: Any) -> Mask:
-    """Which elements depend on a variable."""
+    """Tell which elements depend on a variable."""
     return refs >= LINEAR
 
 
 def widened(kinds: Any, refs: Any, attempt: int) -> Refs:
-    """The next guess at the kinds of a loop's state. A change that creeps along it is run to its end."""
+    """Raise the guess at the kinds of a loop's state. After a few attempts, all take the highest."""
     raised = np.maximum(kinds, kind(compact(refs)))
     return raised.max() if attempt > 3 and (raised != kinds).any() else raised
 
 
 def nonlinear(refs: Any, at_zero: Any = FREE) -> Refs:
-    """The refs of an arbitrary function of each element. `at_zero` is ZERO for one that gives 0 at 0."""
+    """Return the refs of an arbitrary function of each element. `at_zero` is ZERO if it gives 0 at 0."""
     refs = compact(refs)
     return np.where(is_active(refs), refs & _LOW | GENERAL | 1, FREE if at_zero else np.minimum(refs, FREE))
 
 
 def scale(refs: Any, factors: Any) -> Refs:
-    """What a product takes from one of its factors. Only the kinds of the other matter."""
+    """Return the dependence of a product on one factor. Only the kinds of the other factor matter."""
     refs, factors = compact(refs), kind(compact(factors))
     if not is_active(factors).any():
         return refs if factors.all() else np.where(factors == ZERO, ZERO, refs)
@@ -91,7 +91,7 @@ class Graph:
         self.size = columns + 1
         self.edge_count = 0
         self.work = 0  # operations so far, those on large arrays counting as several
-        self.cause: Any = None  # the operation in hand, which new nodes are put down to
+        self.cause: Any = None  # the current operation, which is blamed for new nodes
         self._edges: list[Edges] = []
         self._firsts: list[int] = []
         self._causes: list[Any] = []
@@ -100,12 +100,12 @@ class Graph:
         return self._causes[bisect_right(self._firsts, number) - 1]
 
     def busiest(self) -> Any:
-        """The operation that made the most edges at once."""
+        """Return the operation that made the most edges at once."""
         parents = max((parents for parents, _ in self._edges), key=len, default=np.empty(0, np.int32))
         return self.cause_of(parents[0]) if len(parents) else None
 
     def mark(self) -> tuple[int, int]:
-        """The number of the next node, and the place of the next edge."""
+        """Return the number of the next node and the position of the next edge, for `cut` and `forget`."""
         return self.size, len(self._edges)
 
     def cut(self, mark: tuple[int, int]) -> Edges:
@@ -124,7 +124,7 @@ class Graph:
         del self._firsts[kept:], self._causes[kept:]
 
     def reserve(self, count: int) -> int:
-        """The first of `count` new nodes."""
+        """Make `count` new nodes, and return the first."""
         if self.size + count > 4 * budget():
             raise TooDense
         self._firsts.append(self.size)
@@ -154,7 +154,7 @@ class Graph:
         self.connect(node(fresh[wanted]), sources[wanted])
 
     def join(self, *terms: Any) -> Refs:
-        """The elementwise sum of arrays that broadcast together."""
+        """Add arrays that broadcast together, element by element."""
         total = compact(terms[0])
         for term in terms[1:]:
             total = self._add(total, compact(term))
@@ -174,7 +174,7 @@ class Graph:
         return total
 
     def reduce(self, refs: Any, axes: Sequence[int]) -> Refs:
-        """The sum along axes, which stay with length 1."""
+        """Sum along axes, which stay with length 1."""
         refs = compact(refs)
         axes = tuple(axis for axis in axes if refs.shape[axis] != 1)
         if not axes:
@@ -188,7 +188,7 @@ class Graph:
         return total
 
     def collect(self, size: int, targets: Indices, sources: Refs) -> Refs:
-        """A vector in which element t is the sum of the sources whose target is t."""
+        """Return a vector in which element t is the sum of the sources whose target is t."""
         total = np.zeros(size, np.int64)
         np.maximum.at(total, targets, sources)
         several = np.zeros(size, bool)
@@ -200,6 +200,6 @@ class Graph:
         return total
 
     def mix(self, arrays: Sequence[Any], batch_rank: int = 0) -> Refs:
-        """For each index of the arrays' first axes, the sum of all that they hold there."""
+        """Sum all the elements of these arrays, separately for each index of their batch axes."""
         sums = [self.reduce(refs, range(batch_rank, np.ndim(refs))) for refs in arrays]
         return self.join(ZERO, *(refs.reshape(refs.shape[:batch_rank]) for refs in sums))

@@ -1,8 +1,8 @@
-"""Runs a jaxpr on arrays of refs in place of numbers. The other modules fill in the table of rules."""
+"""Runs a jaxpr on arrays of refs in place of numbers. The modules of `rules/` fill in the table of rules."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,7 +24,7 @@ from gefunc_py.sparsity.ties import EXACT, SUMMED, Ties, is_real, rounding
 
 
 class AbstractArray:
-    """What is known of an array: always its refs, and its numbers too if no input affects them."""
+    """An array as the analysis sees it. It has refs, and also numbers if no input affects them."""
 
     __slots__ = ("_refs", "known", "partly", "rounding", "shape")
 
@@ -44,7 +44,7 @@ class AbstractArray:
 
     @property
     def indices(self) -> Any:
-        """An array of integers, with UNKNOWN where the number is not known."""
+        """The numbers as int64 indices, with UNKNOWN where one is not known."""
         if self.known is not None:
             numbers = np.minimum(self.known, 1 << 62) if self.known.dtype == np.uint64 else self.known
             return numbers.astype(np.int64)
@@ -77,6 +77,10 @@ def spread(refs: Any, shape: Sequence[int]) -> AbstractArray:
     )
 
 
+def end_to_end(arrays: Iterable[Refs]) -> Refs:
+    return np.concatenate([np.empty(0, np.int64), *arrays], axis=None)
+
+
 # A rule gets the interpreter, the equation and its arguments. For each result it gives an AbstractArray, or
 # refs that broadcast to the result's shape: alone for one result, or in a list.
 Rule = Callable[..., Any]
@@ -102,21 +106,21 @@ class Interpreter(Walker):
     custom_rules: bool = True  # false under a custom derivative rule, which overrides those inside it
     notes: dict[tuple[str, JaxprEqn], bool] = field(default_factory=dict)  # true where it gave up
     ties: Ties = field(default_factory=Ties)
-    program: Any = None  # the one that holds the equation in hand
+    program: Any = None  # the one that holds the current equation
     _memo: dict[tuple[Any, Any], Any] = field(default_factory=dict)
 
     def once(self, owner: Any, key: Any, make: Callable[[], Any]) -> Any:
-        """Work on a program or an equation that a loop should not repeat."""
+        """Cache work on a program or an equation, so that a loop does not repeat it."""
         if (owner, key) not in self._memo:
             self._memo[owner, key] = make()
         return self._memo[owner, key]
 
     def note(self, eqn: JaxprEqn, text: str) -> None:
-        """Explain entries that are in the nature of an operation."""
+        """Record why this operation causes entries, to be shown if the pattern is dense."""
         self.notes[text, eqn] = False
 
     def give_up(self, eqn: JaxprEqn, text: str) -> None:
-        """Own up to entries that a better analysis might leave out."""
+        """Record that the pattern may have needless entries here. The build warns of it."""
         self.notes[text, eqn] = True
 
     def trusts(self, eqn: JaxprEqn, *packages: str) -> bool:
@@ -129,7 +133,7 @@ class Interpreter(Walker):
         return jaxpr if isinstance(jaxpr, Program) else self.once(jaxpr, "flat", lambda: flatten(jaxpr))
 
     def trace(self, eqn: JaxprEqn, key: Any, function: Any, more: Sequence[Any] = ()) -> Program | None:
-        """The flat program of a function of an equation's operands, and of arrays like `more`."""
+        """Trace a function of an equation's operands and of arrays like `more`. Return None if it fails."""
 
         def traced() -> Program | None:
             try:
@@ -156,10 +160,10 @@ class Interpreter(Walker):
     def step(self, eqn: JaxprEqn, operands: list[AbstractArray]) -> list[AbstractArray]:
         self.graph.cause = eqn
         mutates = self.program.mutates and touches_memory(eqn)
-        return self._remember(eqn, operands) if mutates else self.apply(eqn, operands)
+        return self._mutate(eqn, operands) if mutates else self.apply(eqn, operands)
 
-    def _remember(self, eqn: JaxprEqn, arguments: Sequence[AbstractArray]) -> list[AbstractArray]:
-        """A mutable array is one node, which depends on all that is ever put in it."""
+    def _mutate(self, eqn: JaxprEqn, arguments: Sequence[AbstractArray]) -> list[AbstractArray]:
+        """Treat a mutable array as one node, which depends on all that is ever written to it."""
         self.give_up(
             eqn, "each element of a mutable array is taken to depend on all that is written to the array"
         )
@@ -180,12 +184,13 @@ class Interpreter(Walker):
         name = facts(eqn).dependence
         shapes = [basics.shape(var) for var in eqn.outvars]
         levels = [a.rounding for a in arguments]
+        worst = max(levels, default=EXACT)
         if name not in _RUN_ON_CONSTANTS and all(a.known is not None for a in arguments):
             numbers = self.ties.fold(eqn, [a.known for a in arguments], levels)
             if numbers is None:
                 return [spread(FREE, each) for each in shapes]
             values = [known(n) for n in numbers]
-            level = rounding(eqn, max(levels, default=EXACT), [v.known for v in (*arguments, *values)])
+            level = rounding(eqn, worst, [v.known for v in (*arguments, *values)])
             return _with_rounding(values, level)
         if name not in _RUN_ON_CONSTANTS and all(0 in each for each in shapes):
             return [spread(ZERO, each) for each in shapes]
@@ -196,9 +201,7 @@ class Interpreter(Walker):
         values = [
             r if isinstance(r, AbstractArray) else spread(r, s) for r, s in zip(results, shapes, strict=True)
         ]
-        return _with_rounding(
-            values, SUMMED if name in ("scan", "while_loop") else max(levels, default=EXACT)
-        )
+        return _with_rounding(values, SUMMED if name in ("scan", "while_loop") else worst)
 
 
 def _with_rounding(values: list[AbstractArray], level: int) -> list[AbstractArray]:

@@ -1,4 +1,4 @@
-"""What the user is told: why a pattern is dense, and why one is refused."""
+"""Tells the user why a pattern is dense, or why it is refused."""
 
 from __future__ import annotations
 
@@ -17,14 +17,14 @@ _OWN_EQUATION = "Give that result a variable and an equation of its own"
 
 
 def is_dense(pattern: csr_array) -> bool:
-    """Whether it is nearly full, or has many entries for each of its rows and columns."""
+    """Whether a pattern is nearly full, or has many entries for each of its rows and columns."""
     rows, columns = pattern.shape[0], np.count_nonzero(np.bincount(pattern.indices))
     if min(rows, columns) < 3 or pattern.nnz <= 1.5 * (rows + columns):
         return False
     return bool(pattern.nnz > min(0.45 * rows * columns, 8 * (rows + columns)))
 
 
-def placed(notes: Iterable[tuple[str, Any]]) -> tuple[str, ...]:
+def with_origins(notes: Iterable[tuple[str, Any]]) -> tuple[str, ...]:
     """Append to each text the user's line that made its equation, and drop repeats."""
 
     def place(eqn: Any) -> str:
@@ -35,7 +35,7 @@ def placed(notes: Iterable[tuple[str, Any]]) -> tuple[str, ...]:
 
 
 def blame(eqn: Any, shared: bool) -> str:
-    """`shared` says that many rows use one result of the equation."""
+    """Name the operation behind a dense pattern. `shared` says that many rows use one result of it."""
     text = f"`{eqn.primitive.name}` makes many rows each depend on many variables"
     return f"{text}. {_OWN_EQUATION}, and they will be short" if shared else text
 

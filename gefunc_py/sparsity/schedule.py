@@ -1,4 +1,4 @@
-"""Takes out of a long loop all that can be had for every step at once.
+"""Hoists out of a long loop all that can be worked out for every step at once.
 
 That is: what no step changes; counters and whatever else follows from known numbers; reads at places that
 they give; and arrays in the state that are only read and written at such places. In
@@ -10,8 +10,8 @@ what remains is `a * sin(b)`, of two scalars, and it is the same at every step.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -54,14 +54,20 @@ class Schedule:
     buffers: dict[int, Buffer]  # likewise, those that are only read and written at known places
 
 
-def _following(program: Program, given: Any, state: Sequence[tuple[Var, Any]] = ()) -> set[Var]:
-    """The variables that can be computed from these at every step."""
-    given = set(given)
+def _computable(eqns: Iterable[JaxprEqn], given: Iterable[Var]) -> set[Var]:
+    """Return these variables, and all that the equations compute from them alone."""
+    found = set(given)
+    for eqn in eqns:
+        if found.issuperset(variables(eqn.invars)):
+            found.update(eqn.outvars)
+    return found
+
+
+def _known_at_every_step(program: Program, given: Any, state: Sequence[tuple[Var, Any]] = ()) -> set[Var]:
+    """Return the variables that follow from these. A part of the state counts only if its update does."""
+    given, pure = set(given), [eqn for eqn in program.eqns if is_pure([eqn])]
     while True:
-        found = {*program.consts, *given}
-        for eqn in program.eqns:
-            if found.issuperset(variables(eqn.invars)) and is_pure([eqn]):
-                found.update(eqn.outvars)
+        found = _computable(pure, [*program.consts, *given])
         lost = {var for var, new in state if var in given and not found.issuperset(variables([new]))}
         if not lost:
             return found
@@ -69,7 +75,7 @@ def _following(program: Program, given: Any, state: Sequence[tuple[Var, Any]] = 
 
 
 def _frontier(program: Program, part: set[Var]) -> list[Var]:
-    """The variables of a part of a program that the rest of it uses."""
+    """Return those variables of a part of a program that the rest of it uses."""
     used = [a for eqn in program.eqns if not part.issuperset(eqn.outvars) for a in eqn.invars]
     return [var for var in dict.fromkeys(variables([*used, *program.outputs])) if var in part]
 
@@ -79,14 +85,14 @@ def _numbers(inputs: Sequence[Var], values: Sequence[AbstractArray]) -> dict[Var
 
 
 def trip_count(run: Interpreter, test: Program, of_test: Sequence[AbstractArray], loop: Loop) -> int | None:
-    """How many steps a while loop takes, if known numbers alone decide it."""
+    """Count the steps of a while loop, if known numbers alone decide when it ends."""
     body, split = loop.body, len(of_test)
     given = _numbers(body.inputs, [*loop.consts, *loop.carry])
-    found = _following(body, given, loop.state)
+    found = _known_at_every_step(body, given, loop.state)
     counters = [k for k, (var, _) in enumerate(loop.state) if var in found]
     tested = _numbers(test.inputs[:split], of_test)
     inputs = [*tested, *(test.inputs[split + k] for k in counters)]
-    decided = _following(test, inputs).issuperset(variables(test.outputs))
+    decided = _known_at_every_step(test, inputs).issuperset(variables(test.outputs))
     if not decided or basics.shape(test.outputs[0]) or body.mutates or test.mutates:
         return None
     consts = _numbers(body.inputs[: len(loop.consts)], loop.consts)
@@ -101,17 +107,13 @@ def trip_count(run: Interpreter, test: Program, of_test: Sequence[AbstractArray]
             (0, [given[var] for var in olds]),
         )[:1]
 
-    (steps,) = run.ties.either_way(counted)
+    (steps,) = run.ties.checked(counted)
     return int(steps) if steps < limits.MAX_ELEMENTS else None
 
 
-def _fixed(run: Interpreter, loop: Loop) -> dict[Var, AbstractArray]:
+def _invariants(run: Interpreter, loop: Loop) -> dict[Var, AbstractArray]:
     body, inputs = loop.body, loop.body.inputs[: len(loop.consts)]
-    same = {*body.consts, *inputs}
-    for eqn in body.eqns:
-        if same.issuperset(variables(eqn.invars)):
-            same.update(eqn.outvars)
-    wanted = _frontier(body, same)
+    wanted = _frontier(body, _computable(body.eqns, [*body.consts, *inputs]))
     program = run.once(body, "fixed", lambda: body.part(inputs, wanted))
     return dict(zip(wanted, run.run(program, loop.consts), strict=True))
 
@@ -119,22 +121,20 @@ def _fixed(run: Interpreter, loop: Loop) -> dict[Var, AbstractArray]:
 def _counters(
     run: Interpreter, loop: Loop, fixed: dict[Var, AbstractArray]
 ) -> tuple[dict[Var, AbstractArray], dict[int, AbstractArray]]:
-    """Run the part of the loop that has only known numbers. Gives what the rest uses, and the last state."""
+    """Run the part of the loop that has only known numbers. Return what the rest uses, and its last state."""
     body, first = loop.body, len(loop.consts)
     consts = _numbers(list(fixed), list(fixed.values()))
     carry = _numbers(body.inputs[first : first + len(loop.carry)], loop.carry)
     xs = _numbers(body.inputs[first + len(loop.carry) :], loop.xs)
     varying = [eqn for eqn in body.eqns if not set(eqn.outvars) & fixed.keys()]
-    reduced = Program({}, body.inputs, varying, body.outputs).part(
-        [*fixed, *body.inputs[first:]], body.outputs
-    )
-    found = _following(reduced, [*consts, *carry, *xs], loop.state)
+    inputs = [*fixed, *body.inputs[first:]]
+    reduced = Program({}, inputs, varying, body.outputs).part(inputs, body.outputs)
+    found = _known_at_every_step(reduced, [*consts, *carry, *xs], loop.state)
     state = {k: pair for k, pair in enumerate(loop.state) if pair[0] in found}
     olds, news = ([pair[side] for pair in state.values()] for side in (0, 1))
     outputs = [out for k, out in enumerate(body.outputs) if k not in state]
-    used = [
-        var for var in _frontier(Program({}, [], reduced.eqns, outputs), found) if var not in {*fixed, *xs}
-    ]
+    frontier = _frontier(replace(reduced, outputs=outputs), found)
+    used = [var for var in frontier if var not in fixed and var not in xs]
     wanted = [
         v for v in used if isinstance(basics.dtype(v), np.dtype) and basics.size(v) * loop.length <= budget()
     ]
@@ -158,7 +158,7 @@ def _counters(
 
     whole = run.once(body, (loop.length, *consts, *olds, *xs), compiled)
     given = list(consts.values()), [carry[var] for var in olds], list(xs.values())
-    results = run.ties.either_way(lambda side: whole(side, *given))
+    results = run.ties.checked(lambda side: whole(side, *given))
     last, stacked = results[: len(olds)], results[len(olds) :]
     streams.update(zip(wanted, map(known, stacked), strict=True))
     return streams, dict(zip(state, map(known, last), strict=True))
@@ -171,7 +171,7 @@ def _is_read(eqn: JaxprEqn) -> bool:
 def _places(
     eqn: JaxprEqn, length: int, fixed: dict[Var, AbstractArray], streams: dict[Var, AbstractArray]
 ) -> Places | None:
-    """Where a read or a write falls at each step, if that is known."""
+    """Return the places that a read or a write touches at each step, if they are known."""
     window, atoms = (eqn.outvars[0], eqn.invars[1:]) if _is_read(eqn) else split_write(eqn, eqn.invars)
     indices = []
     for atom in atoms:
@@ -189,7 +189,7 @@ def _places(
 def _buffer(
     loop: Loop, k: int, fixed: dict[Var, AbstractArray], streams: dict[Var, AbstractArray]
 ) -> Buffer | None:
-    """Part k of the carry, if a step takes it through a chain of writes and does nothing else but read it."""
+    """Return part k of the carry as a buffer, if a step only reads it and makes one chain of writes."""
     var, end = loop.state[k]
     reads: list[tuple[Var, int, Places]] = []
     writes: list[tuple[Any, str, Places]] = []
@@ -214,7 +214,7 @@ def _buffer(
 
 
 def schedule(run: Interpreter, loop: Loop) -> Schedule:
-    body, fixed = loop.body, _fixed(run, loop)
+    body, fixed = loop.body, _invariants(run, loop)
     streams, last = _counters(run, loop, fixed)
     streams.update(zip(body.inputs[len(body.inputs) - len(loop.xs) :], loop.xs, strict=True))
     for eqn in body.eqns:

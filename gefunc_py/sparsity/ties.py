@@ -1,4 +1,4 @@
-"""Decisions that hang on the last digit of a computed number.
+"""Handles decisions that depend on the last digit of a computed number.
 
 With t = k * 0.1 in a loop, `u[floor(t / 0.1)]` reads u[k] or u[k - 1], as the compiler happens to round. So a
 known number remembers whether it was rounded. If nudging one would change a decision, the whole analysis is
@@ -30,13 +30,13 @@ def is_real(numbers: Any) -> bool:
 
 
 def _is_short(numbers: Any) -> bool:
-    """Arithmetic among such numbers, as among whole ones, is the same in any order."""
+    """Whether float32 holds these numbers exactly, so that arithmetic among them is the same in any order."""
     with np.errstate(over="ignore"):
         return not is_real(numbers) or bool((compact(numbers).astype(np.float32) == compact(numbers)).all())
 
 
 def rounding(eqn: JaxprEqn, given: int, numbers: Sequence[Any]) -> int:
-    """How much a folded equation's results are rounded, given its numbers and its worst argument."""
+    """Return how far a folded equation's results are rounded. `given` is the worst among its arguments."""
     kind = facts(eqn).rounding
     if kind is Rounding.WHOLE:
         return EXACT
@@ -60,8 +60,8 @@ class Ties:
         moved = np.asarray(moved) if isinstance(moved, np.generic) else moved
         return [moved if argument is x else argument for argument in arguments]
 
-    def either_way(self, compute: Callable[[int], Any]) -> Any:
-        """The result for this side. `compute` gives a list of arrays, or None."""
+    def checked(self, compute: Callable[[int], Any]) -> Any:
+        """Return `compute(side)`, a list of arrays or None, and note whether a nudge would change it."""
         results = compute(self.side)
         if results is not None and self._decisions and not self.side and not self.met:
             pairs = (pair for side in (-1, 1) for pair in zip(results, compute(side) or results, strict=True))
@@ -69,14 +69,14 @@ class Ties:
         return results
 
     def fold(self, eqn: JaxprEqn, numbers: Sequence[Any], levels: Sequence[int]) -> list[Any] | None:
-        """As `evaluation.fold`, given each argument's rounding."""
+        """Do what `evaluation.fold` does, but nudge the most rounded argument of a decision."""
         if not any(levels) or not is_decision(eqn):
             return evaluation.fold(eqn, numbers)
         self._decisions[eqn] = int(np.argmax(levels)), max(levels)
-        return self.either_way(lambda side: evaluation.fold(eqn, self.nudged(eqn, numbers, side)))
+        return self.checked(lambda side: evaluation.fold(eqn, self.nudged(eqn, numbers, side)))
 
     def function(self, program: Program) -> Callable[..., list[Any]]:
-        """A program for JAX to trace, with the side in front of its arguments."""
+        """Return a program as a function for JAX to trace, with the side as its first argument."""
         return lambda side, *arguments: _Nudger(self, side).run(program, arguments)
 
 

@@ -51,16 +51,14 @@ def _active(refs: Refs) -> Refs:
     return np.where(is_active(refs), refs, ZERO)
 
 
-def united(run: Interpreter, value: AbstractArray, derivative: Refs) -> AbstractArray:
-    """A value that also depends on whatever its derivative does."""
+def with_derivative(run: Interpreter, value: AbstractArray, derivative: Refs) -> AbstractArray:
+    """Make a value depend also on whatever its derivative does."""
     if not is_active(compact(derivative)).any():
         return value
     return spread(run.graph.join(value.refs, _active(derivative)), value.shape)
 
 
-def _forward(
-    run: Interpreter, eqn: JaxprEqn, arguments: Sequence[AbstractArray], active: tuple[int, ...]
-) -> Any:
+def _jvp(run: Interpreter, eqn: JaxprEqn, arguments: Sequence[AbstractArray], active: tuple[int, ...]) -> Any:
     """Run the rule with each argument standing for its own tangent.
 
     A coefficient that depends on variables makes a product of two things that move, and so is not constant.
@@ -78,9 +76,7 @@ def _forward(
     return [value.refs for value in run.run(program, [*arguments, *directions])]
 
 
-def _backward(
-    run: Interpreter, eqn: JaxprEqn, arguments: Sequence[AbstractArray], active: tuple[int, ...]
-) -> Any:
+def _vjp(run: Interpreter, eqn: JaxprEqn, arguments: Sequence[AbstractArray], active: tuple[int, ...]) -> Any:
     """Run the rule from new nodes that stand for the cotangents, then turn all of its edges around."""
     outputs = [var for var in eqn.outvars if is_float(var)]
 
@@ -95,12 +91,12 @@ def _backward(
     graph = run.graph
     mark = graph.mark()
     weights = [graph.fresh(np.full(basics.shape(var), LINEAR)) for var in outputs]
-    pulled_back = run.run(program, [*arguments, *map(AbstractArray, weights)])
+    results = run.run(program, [*arguments, *map(AbstractArray, weights)])
     parents, children = graph.cut(mark)
     inside = children >> 1 >= mark[0]
     graph.connect(children[inside] >> 1, parents[inside] << 1 | children[inside] & 1)
     highest = ZERO
-    for k, result in zip(active, pulled_back, strict=True):
+    for k, result in zip(active, results, strict=True):
         reached = (node(result.refs) >= mark[0]) & is_active(arguments[k].refs)
         ends, sources = result.refs[reached], arguments[k].refs[reached]
         graph.connect(node(ends), sources | ends & 1)
@@ -122,16 +118,16 @@ def high_level(run: Interpreter, eqn: JaxprEqn, *arguments: AbstractArray) -> An
         return no_rule(run, eqn, *arguments)
     if compat.is_array_function(eqn):
         return run.run(program, arguments)
-    return _with_rule(run, eqn, program, arguments, [_forward, _backward])
+    return _with_rule(run, eqn, program, arguments, [_jvp, _vjp])
 
 
 @unfolded_rule
 def custom_rule(run: Interpreter, eqn: JaxprEqn, *arguments: AbstractArray) -> list[AbstractArray]:
     called = eqn.params["call_jaxpr"]
-    if run.once(eqn, "honest", lambda: _rule_is_implied(run, eqn, called)):
+    if run.once(eqn, "implied", lambda: _rule_is_implied(run, eqn, called)):
         return run.run(called, arguments)
-    way = _forward if eqn.primitive.name == "custom_jvp_call" else _backward
-    return _with_rule(run, eqn, run.flat(called), arguments, [way])
+    mode = _jvp if eqn.primitive.name == "custom_jvp_call" else _vjp
+    return _with_rule(run, eqn, run.flat(called), arguments, [mode])
 
 
 def _with_rule(
@@ -139,9 +135,9 @@ def _with_rule(
     eqn: JaxprEqn,
     program: Program,
     arguments: Sequence[AbstractArray],
-    ways: Sequence[Any],
+    modes: Sequence[Any],
 ) -> list[AbstractArray]:
-    """The union of what the code reads and what the derivative rule reads; constant only if both say so."""
+    """Unite what the code reads with what the derivative rule reads. Both must be linear for a constant."""
     first = eqn.params.get("num_consts", 0)
     active = tuple(
         k for k, a in enumerate(arguments) if k >= first and a.is_active and is_float(eqn.invars[k])
@@ -152,7 +148,7 @@ def _with_rule(
     quiet = replace(run, custom_rules=False, notes={} if _callbacks(program) else run.notes)
 
     def follow(wanted: tuple[int, ...]) -> Any:
-        return next(filter(None, (way(quiet, eqn, arguments, wanted) for way in ways)), None)
+        return next(filter(None, (mode(quiet, eqn, arguments, wanted) for mode in modes)), None)
 
     found = [follow(active)]
     if found[0] is None:  # a rule that cannot be had for an argument is never used for it
@@ -163,12 +159,12 @@ def _with_rule(
     inexact = [k for k, var in enumerate(eqn.outvars) if is_float(var)]
     for derivatives in filter(None, found):
         for k, refs in zip(inexact, derivatives, strict=True):
-            results[k] = united(run, results[k], refs)
+            results[k] = with_derivative(run, results[k], refs)
     return results
 
 
 def _callbacks(program: Program) -> list[JaxprEqn]:
-    return [eqn for eqn in walk(program.eqns) if eqn.primitive.name == "pure_callback"]
+    return [eqn for eqn in walk(program.eqns) if facts(eqn).dependence == "callback"]
 
 
 def _rule_is_implied(run: Interpreter, eqn: JaxprEqn, called: Any) -> bool:

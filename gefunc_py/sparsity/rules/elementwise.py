@@ -15,7 +15,7 @@ from gefunc_py.sparsity.interpreter import AbstractArray, Interpreter, rule, unf
 
 
 def _operands(run: Interpreter, eqn: JaxprEqn, values: tuple[AbstractArray, ...]) -> list[Refs]:
-    """The arguments' refs, made coarser if they would broadcast to too many: x[:, None] - x, for a long x."""
+    """Return the arguments' refs, made coarser if they broadcast to too many, as in x[:, None] - x."""
     arrays = [compact(value.refs) for value in values]
     if len(arrays) == 1 or np.broadcast(*arrays).size <= budget() // 2:
         return arrays
@@ -156,7 +156,7 @@ def select(run: Interpreter, eqn: JaxprEqn, which: AbstractArray, *cases: Abstra
 
 
 def choose(run: Interpreter, which: Refs, *cases: Refs) -> Refs:
-    """The refs of an unknown choice among cases. It is linear in them only if no variable chooses."""
+    """Return the refs of an unknown choice among cases. It is linear in them only if no variable chooses."""
     which = compact(which)
     either = run.graph.join(*cases)
     if is_active(which).any():

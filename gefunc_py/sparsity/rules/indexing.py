@@ -23,14 +23,14 @@ from gefunc_py.sparsity.interpreter import AbstractArray, Interpreter, known, ru
 
 
 def corners(eqn: JaxprEqn, indices: Sequence[AbstractArray]) -> Indices:
-    """A gather has one array of corners; a dynamic slice has a number for each axis."""
+    """Return the windows' corners. A gather has an array of them; a dynamic slice, a number for each axis."""
     if eqn.primitive.name.startswith("dynamic"):
         return np.stack([index.indices for index in indices], -1)
     return indices[0].indices
 
 
 def _choice(run: Interpreter, eqn: JaxprEqn, access: Access, indices: Sequence[AbstractArray]) -> Refs:
-    """What decides where each element of the result is read or written."""
+    """Return the refs of the indices that decide where each element is read or written."""
     if eqn.primitive.name.startswith("dynamic"):
         free = [i for i, size, n in zip(indices, access.sizes, access.shape, strict=True) if size < n]
         return nonlinear(run.graph.mix([index.refs for index in free]))
@@ -38,11 +38,12 @@ def _choice(run: Interpreter, eqn: JaxprEqn, access: Access, indices: Sequence[A
 
 
 def _chosen(run: Interpreter, refs: Refs, choice: Refs) -> Refs:
-    """The refs of elements that a choice may or may not pick."""
+    """Return the refs of elements that a choice may or may not pick."""
     return run.graph.join(scale(refs, choice), scale(choice, refs)) if is_active(choice).any() else refs
 
 
-def _loose(access: Access, unknown: list[int]) -> list[int]:
+def _sliding(access: Access, unknown: list[int]) -> list[int]:
+    """Return those axes with an unknown index along which the window has room to move."""
     return [axis for axis in unknown if access.sizes[axis] < access.shape[axis]]
 
 
@@ -70,17 +71,15 @@ def read(run: Interpreter, eqn: JaxprEqn, array: AbstractArray, *indices: Abstra
     if not unknown and isinstance(array.known, np.ndarray):
         source = compact(array.known)
         places, inside = access.places(where, source.shape)
-        if inside.all():
-            return known(np.broadcast_to(source.ravel()[places], shape))
-        if filler is not None:
-            return known(
-                np.broadcast_to(np.where(inside, source.ravel()[places], source.dtype.type(filler)), shape)
-            )
-    source = run.graph.reduce(array.refs, _loose(access, unknown))
+        if inside.all() or filler is not None:
+            numbers = source.ravel()[places]
+            numbers = numbers if inside.all() else np.where(inside, numbers, source.dtype.type(filler))
+            return known(np.broadcast_to(numbers, shape))
+    source = run.graph.reduce(array.refs, _sliding(access, unknown))
     places, inside = access.places(where, source.shape)
     refs, outside = source.ravel()[places], ZERO if filler == 0 else FREE
     if unknown:
-        if array.is_active and _loose(access, unknown):
+        if array.is_active and _sliding(access, unknown):
             _note_unknown_index(run, eqn, "read")
         refs = refs if access.clips else np.maximum(refs, outside)
         refs = _chosen(run, refs, _choice(run, eqn, access, indices))
@@ -88,20 +87,18 @@ def read(run: Interpreter, eqn: JaxprEqn, array: AbstractArray, *indices: Abstra
 
 
 def split_write(eqn: JaxprEqn, arguments: Sequence[Any]) -> tuple[Any, Sequence[Any]]:
-    """The new elements and the indices, among the arguments of a write."""
+    """Pick the new elements and the indices out of the arguments of a write."""
     if eqn.primitive.name == "dynamic_update_slice":
         return arguments[1], arguments[2:]
     return arguments[2], arguments[1:2]
 
 
 def effect(eqn: JaxprEqn) -> str:
-    """What a write does to the old element: set, add, mul, or other."""
-    name = eqn.primitive.name
+    """Tell what a write does to the old element: set, add, mul, or other."""
+    name = eqn.primitive.name.replace("-", "_")  # JAX has spelt these both ways
     if name == "dynamic_update_slice" or (name == "scatter" and eqn.params["update_jaxpr"] is None):
         return "set"
-    return {"scatter-add": "add", "scatter-sub": "add", "scatter-mul": "mul"}.get(
-        name.replace("_", "-"), "other"
-    )
+    return {"scatter_add": "add", "scatter_sub": "add", "scatter_mul": "mul"}.get(name, "other")
 
 
 @unfolded_rule
@@ -124,18 +121,17 @@ def write(run: Interpreter, eqn: JaxprEqn, *arguments: AbstractArray) -> Any:
         return array
     access, where, how = Access.of(eqn), corners(eqn, indices), effect(eqn)
     unknown = access.unknown_axes(where)
-    lengths = [1 if axis in _loose(access, unknown) else n for axis, n in enumerate(array.shape)]
+    lengths = [1 if axis in _sliding(access, unknown) else n for axis, n in enumerate(array.shape)]
     places, inside = access.places(where, lengths)
     inside = np.broadcast_to(inside, new.shape)
     targets = np.broadcast_to(places, new.shape)[inside]
 
     def gathered(refs: Any) -> Refs:
-        return run.graph.collect(
-            math.prod(lengths), targets, np.broadcast_to(refs, new.shape)[inside]
-        ).reshape(lengths)
+        sources = np.broadcast_to(refs, new.shape)[inside]
+        return run.graph.collect(math.prod(lengths), targets, sources).reshape(lengths)
 
     if unknown:
-        if new.is_active and _loose(access, unknown):
+        if new.is_active and _sliding(access, unknown):
             _note_unknown_index(run, eqn, "write")
         choice = _choice(run, eqn, access, indices)
         if how == "add":

@@ -12,7 +12,7 @@ from gefunc_py.jaxpr import basics
 from gefunc_py.jaxpr.arrays import padded
 from gefunc_py.sparsity.graph import FREE, ZERO, Refs, budget, is_active, kind, node, nonlinear
 from gefunc_py.sparsity.interpreter import AbstractArray, Interpreter, rule, spread, unfolded_rule
-from gefunc_py.sparsity.rules.calls import united
+from gefunc_py.sparsity.rules.calls import with_derivative
 from gefunc_py.sparsity.rules.reductions import running
 
 
@@ -27,7 +27,7 @@ def factorisation(run: Interpreter, eqn: JaxprEqn, *arguments: AbstractArray) ->
 
 
 def _solved(run: Interpreter, matrix: Refs, right: Refs) -> Refs:
-    """A solution, given the sums of what it reads of the matrix and of the right side."""
+    """Return the refs of a solution, given the sums of what it reads of the matrix and the right side."""
     both = run.graph.join(matrix, right)
     return np.where(right == ZERO, ZERO, np.where(is_active(matrix), nonlinear(both), both))
 
@@ -86,4 +86,4 @@ def linear_solve(run: Interpreter, eqn: JaxprEqn, *arguments: AbstractArray) -> 
         jaxprs.solve,
         [*of_solve, *(spread(np.where(node(r.refs), nonlinear(r.refs), ZERO), r.shape) for r in product)],
     )
-    return [united(run, x, dx.refs) for x, dx in zip(solution, change, strict=True)]
+    return [with_derivative(run, x, dx.refs) for x, dx in zip(solution, change, strict=True)]

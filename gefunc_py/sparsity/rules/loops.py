@@ -31,7 +31,7 @@ LONGEST = 2_000_000  # a loop that takes more is never followed step by step
 
 
 def _stepwise(run: Interpreter, loop: Loop, steps: int) -> tuple[Loop, list[AbstractArray]]:
-    """What is left of a loop after some steps, and their stacked results."""
+    """Take some steps. Return the rest of the loop, and the stacked results of those steps."""
     carry, made = loop.carry, []
     for t in range(steps):
         here = [x.rearranged(itemgetter((t, ...))) for x in loop.xs]
@@ -50,7 +50,7 @@ def _combined(combine: Any, values: Sequence[AbstractArray]) -> AbstractArray:
 
 
 def _follow(run: Interpreter, eqn: JaxprEqn, loop: Loop) -> list[AbstractArray]:
-    """The last state and the stacked results of a loop with at least one step."""
+    """Return the last state and the stacked results of a loop with at least one step."""
     parts = []
     for _ in range(min(loop.length, 2)):  # these are often unlike the rest, and show what a step costs
         before = run.graph.work

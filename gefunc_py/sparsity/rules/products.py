@@ -16,8 +16,8 @@ from gefunc_py.sparsity.rules.elementwise import in_precision
 from gefunc_py.sparsity.rules.reductions import taps
 
 
-def _share(run: Interpreter, eqn: JaxprEqn, a: Refs, b: Refs) -> Refs:
-    """What (batch, i, k) times (batch, j, k) takes from the first: a[i, k], if b[j, k] is not zero.
+def _first_factor(run: Interpreter, eqn: JaxprEqn, a: Refs, b: Refs) -> Refs:
+    """Return how (batch, i, k) times (batch, j, k) depends on `a`: on a[i, k], unless b[j, k] is zero.
 
     Rows of b with their zeros in the same places give the same sums, so a full matrix costs one node for each
     row of a, and a sparse one an edge for each nonzero.
@@ -32,30 +32,29 @@ def _share(run: Interpreter, eqn: JaxprEqn, a: Refs, b: Refs) -> Refs:
     if links > budget() and rows * (batch // b.shape[0]) > 1:
         if is_active(a).any():
             run.give_up(eqn, "this product is too large to follow its zeros, so they are taken to be nonzero")
-        return _share(run, eqn, a, b.max(2, keepdims=True))
+        return _first_factor(run, eqn, a, b.max(2, keepdims=True))
     b = np.broadcast_to(b, (batch, *b.shape[1:]))
     n, j, k = np.nonzero(b)
     sources = scale(a[n if a.shape[0] > 1 else 0 * n, :, k], b[n, j, k][:, None])
     targets = (n[:, None] * rows + np.arange(rows)) * b.shape[1] + j[:, None]
     sources = np.broadcast_to(sources, targets.shape)
-    return run.graph.collect(batch * rows * b.shape[1], targets.ravel(), sources.ravel()).reshape(
-        batch, rows, -1
-    )
+    sums = run.graph.collect(batch * rows * b.shape[1], targets.ravel(), sources.ravel())
+    return sums.reshape(batch, rows, -1)
 
 
-def contract(run: Interpreter, eqn: JaxprEqn, a: Refs, b: Refs) -> Refs:
-    """(batch, i, k) times (batch, j, k) gives (batch, i, j)."""
+def _contract(run: Interpreter, eqn: JaxprEqn, a: Refs, b: Refs) -> Refs:
+    """Multiply (batch, i, k) by (batch, j, k), to give (batch, i, j)."""
     if not a.shape[2] or not b.shape[2]:
         return np.zeros((1, 1, 1), np.int64)
-    shares = []
+    terms = []
     if is_active(compact(b)).any():
-        shares.append(_share(run, eqn, b, a).transpose(0, 2, 1))
-    if is_active(compact(a)).any() or not shares:
-        shares.append(_share(run, eqn, a, b))
-    if np.broadcast(*shares).size > budget() and len(shares) > 1:
+        terms.append(_first_factor(run, eqn, b, a).transpose(0, 2, 1))
+    if is_active(compact(a)).any() or not terms:
+        terms.append(_first_factor(run, eqn, a, b))
+    if np.broadcast(*terms).size > budget() and len(terms) > 1:
         run.give_up(eqn, "this product makes too large an array to follow element by element")
-        shares = [run.graph.reduce(share, [1, 2]) for share in shares]
-    return in_precision(eqn, run.graph.join(*shares))
+        terms = [run.graph.reduce(term, [1, 2]) for term in terms]
+    return in_precision(eqn, run.graph.join(*terms))
 
 
 def _grouped(refs: Refs, *groups: Any) -> Refs:
@@ -76,7 +75,7 @@ def dot(run: Interpreter, eqn: JaxprEqn, a: AbstractArray, b: AbstractArray) -> 
         rest = [axis for axis in range(len(value.shape)) if axis not in (*summed, *batch)]
         sides.append(_grouped(value.refs, batch, rest, summed))
         groups += [[value.shape[axis] for axis in axes] for axes in (batch, rest)]
-    refs = contract(run, eqn, *sides)
+    refs = _contract(run, eqn, *sides)
     del groups[2]
     return refs.reshape(
         [n if size > 1 else 1 for size, group in zip(refs.shape, groups, strict=True) for n in group]
@@ -109,7 +108,7 @@ def convolution(run: Interpreter, eqn: JaxprEqn, image: AbstractArray, kernel: A
             a = a.take(taps(lengths[k], b.shape[2 + k], *steps), 3 + k)
         a = a.transpose(0, 1, *range(3, a.ndim, 2), 2, *range(4, a.ndim, 2))
         a = a.reshape(groups, shape[0] * math.prod(places), math.prod(b.shape[1:]))
-    refs = contract(run, eqn, a, b.reshape(groups, shape[1] // groups, a.shape[2]))
+    refs = _contract(run, eqn, a, b.reshape(groups, shape[1] // groups, a.shape[2]))
     refs = np.broadcast_to(refs, (groups, a.shape[1], shape[1] // groups))
     refs = refs.transpose(1, 0, 2).reshape(shape[0], *places, shape[1])
     return np.moveaxis(refs, -1, 1).transpose(np.argsort(result_axes))

@@ -50,7 +50,7 @@ def any_reduction(run: Interpreter, eqn: JaxprEqn, *arguments: AbstractArray) ->
 
 
 def running(graph: Graph, refs: Refs, axis: int, reverse: bool = False) -> Refs:
-    """Running sums, as a chain: each is its element and the sum before."""
+    """Return running sums as a chain, in which each is its own element plus the sum before."""
     refs = np.moveaxis(refs, axis, 0)[:: -1 if reverse else 1]
     sums = graph.fresh(np.maximum.accumulate(kind(refs)))
     graph.link(sums, refs)
@@ -71,7 +71,7 @@ def cumulative(run: Interpreter, eqn: JaxprEqn, a: AbstractArray) -> Refs:
 
 
 def taps(length: int, size: int, stride: int, padding: tuple[int, int], gap: int, dilation: int) -> Any:
-    """For each place of a window along an axis, the elements under it; `length` stands for padding."""
+    """List the elements under a window at each of its positions along an axis. `length` marks padding."""
     padded = pad(np.arange(length), length, [(*padding, gap - 1)])
     starts = np.arange(0, padded.size - (size - 1) * dilation, stride)
     return padded[starts[:, None] + np.arange(size) * dilation]
@@ -86,7 +86,7 @@ def _axis_taps(params: dict[str, Any], axis: int, length: int) -> Any:
 
 
 def _windows(run: Interpreter, eqn: JaxprEqn, refs: Refs, shape: tuple[int, ...]) -> Refs:
-    """The sum under each window. A box is summed one axis at a time."""
+    """Sum the elements under each window, one axis at a time."""
     for axis, size in enumerate(eqn.params["window_dimensions"]):
         if max(refs.size, shape[axis]) * size > budget():
             run.give_up(eqn, "this window is too long to follow, so it is taken to cover its whole axis")
@@ -115,7 +115,7 @@ def any_window(run: Interpreter, eqn: JaxprEqn, *arguments: AbstractArray) -> Re
 
 @rule
 def window_transpose(run: Interpreter, eqn: JaxprEqn, *arguments: AbstractArray) -> Refs:
-    """The gradient of pooling: an element hears from every window that covers it."""
+    """In the gradient of pooling, an element depends on every window that covers it."""
     source, operand = arguments[:2] if len(arguments) == 2 else arguments[1::-1]
     refs = np.broadcast_to(
         run.graph.join(source.refs, _windows(run, eqn, operand.refs, operand.shape)), source.shape
