@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
+
+from gefunc_py.harness.options import LoadOptions
 
 _VALUES = "a number, or a text file, workbook, GDX file or earlier result."
 
@@ -56,5 +59,4 @@ ZeroNoise = Annotated[
 
 def load_keywords(given: dict[str, Any]) -> dict[str, Any]:
     """Pick from a command's arguments those that are keywords of `gefunc_py.load`."""
-    names = "pattern", "start", "lower", "upper", "data", "scratch", "timeout", "like"
-    return {name: given[name] for name in names if given[name] is not None}
+    return {each.name: given[each.name] for each in fields(LoadOptions) if given[each.name] is not None}

@@ -76,9 +76,9 @@ def _merged(name: str, old: Any, new: Any, origin: Origin) -> Any:
     if isinstance(old, Equation | DeclaredFunction):
         return old if old.origin is new.origin else refuse(clash("each has its own formula. Rename one."))
     if isinstance(old, Set):
-        return (
-            old if old == new else refuse(clash(f"{differences(old, new)} Make them agree, or rename one."))
-        )
+        if old != new:
+            refuse(clash(f"{differences(old, new)} Make them agree, or rename one."))
+        return old
     if old.domain != new.domain:
         that, this = (",".join(map(str, each.domain_names)) for each in (old, new))
         refuse(clash(f"that is over ({that}), and this over ({this}). Make them agree."))

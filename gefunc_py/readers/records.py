@@ -61,8 +61,8 @@ class SourceSymbol:
     def __len__(self) -> int:
         return len(self.labels[0]) if self.labels else max(map(len, self.values.values()), default=0)
 
-    def refuse(self, record: int, message: str) -> NoReturn:
-        raise RecordError(self.source, self.location(record) if record < len(self) else None, message)
+    def refuse(self, record: int | None, message: str) -> NoReturn:
+        raise RecordError(self.source, None if record is None else self.location(record), message)
 
 
 # Reads one symbol of a source. It is told the kind that is wanted, unless the caller does not know.

@@ -130,7 +130,7 @@ def _with_column(records: SourceSymbol, vocabulary: Vocabulary) -> SourceSymbol:
     if column in records.values:
         return records
     if not (only := records.values.keys() - {"marginal"}) or not (only <= {"value"} or only <= {"level"}):
-        records.refuse(len(records), f"{records.name} has no `{column}`. Give numbers for it.")
+        records.refuse(None, f"{records.name} has no `{column}`. Give numbers for it.")
     (own,) = only
     defaults = {column: records.defaults[own]} if records.defaults else {}
     return replace(records, values={column: records.values[own]}, defaults=defaults)
@@ -141,13 +141,10 @@ def _from_container(opened: Opened, vocabulary: Vocabulary) -> list[SourceSymbol
     found = [read(None) for name, read in readers.items() if name.lower() in vocabulary.symbols]
     for records in found:
         if records.kind not in ("parameter", vocabulary.noun):
-            records.refuse(
-                len(records), f"{records.name} is no {vocabulary.noun} there, as it is in the module."
-            )
+            records.refuse(None, f"{records.name} is no {vocabulary.noun} there, as it is in the module.")
     given = {records.name.lower() for records in found}
-    unused = [
-        name for name in readers if name.lower() not in given | vocabulary.others | vocabulary.set_names
-    ]
+    known = given | vocabulary.others | vocabulary.set_names
+    unused = [name for name in readers if name.lower() not in known]
     if not found:
         raise GefuncError(
             f"{opened.name} has none of the {vocabulary.noun}s {', '.join(vocabulary.names[:8])}. "

@@ -18,7 +18,6 @@ from gefunc_py.readers.grammar import element, folded, number, role, split
 from gefunc_py.readers.labels import name_hint
 from gefunc_py.readers.records import SourceSymbol
 from gefunc_py.readers.sources import from_object, open_source, read_records
-from gefunc_py.readers.tables.grid import Grid
 from gefunc_py.readers.tables.listing import EVERY_COLUMN, ListingReader
 from gefunc_py.readers.tables.suffixes import with_wanted_suffix
 from gefunc_py.readers.vocabulary import Vocabulary, names_in
@@ -144,9 +143,6 @@ class _Point:
             return (symbol, ()) if symbol else None
         return symbol, symbol.labels(whole[1][np.searchsorted(whole[0], found[0][0])])
 
-    def read_listing(self, table: Grid) -> list[SourceSymbol]:
-        return ListingReader(table, self.lookup, self.names, len(self.values)).read()
-
     def read(self, source: Any) -> None:
         if isinstance(source, Mapping):
             return self.by_key(source, f"The {self.what}")
@@ -154,7 +150,8 @@ class _Point:
         if opened.objects is not None:
             return self.by_key(opened.objects, opened.name)
         opened.tables = list(map(with_wanted_suffix, opened.tables))
-        found = read_records(opened, self.vocabulary, self.read_listing)
+        known = self.lookup, self.names, len(self.values)
+        found = read_records(opened, self.vocabulary, lambda table: ListingReader(table, *known).read())
         groups: dict[tuple[bool, str], list[SourceSymbol]] = {}
         for part in found:
             if not part.labels and opened.tables and opened.tables[0].lines:
@@ -195,9 +192,8 @@ class _Point:
                 self.values[columns] = array.reshape(-1)[elements]
             elif named := self.lookup(str(key)):
                 symbol, labels = named
-                self.put(
-                    [from_object(symbol.name, {labels: value} if labels else value, source, self.vocabulary)]
-                )
+                by_label = {labels: value} if labels else value
+                self.put([from_object(symbol.name, by_label, source, self.vocabulary)])
             elif str(key).lower() not in self.vocabulary.others or not is_pandas(value) or value.ndim < 2:
                 raise GefuncError(
                     f"{source} names {key!r}, which is no variable.{name_hint(key, self.names)}"

@@ -13,11 +13,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array, csc_array, csr_array
+from scipy.sparse import coo_array, csc_array
 
 from gefunc_py.errors import GefuncError
 from gefunc_py.harness.mock.host import SweepReply
 from gefunc_py.harness.mock.session import Session, quoted
+from gefunc_py.harness.numerics.entries import entry_rows, matrix
 from gefunc_py.harness.solving.hessian import plan
 from gefunc_py.layout import Floats, Indices, Layout, Rows
 from gefunc_py.progress import step
@@ -83,7 +84,7 @@ class _CoefficientReader:
                 f"The quadratic part of {self.name} is too large to export. Give the inner sums variables "
                 "and equations of their own, so that each product has few terms."
             )
-        owners = np.repeat(self.numbers, np.diff(self.pattern.indptr))
+        owners = self.numbers[entry_rows(self.pattern)]
         for seed, (positions, slots, _) in zip(recovery.seeds, recovery.reads, strict=True):
             product = self._product(seed)
             if recovery.summed_by is not None:  # the positions are columns, which any row may have
@@ -135,7 +136,7 @@ def matrices(session: Session, layout: Layout) -> Matrices:
                 slopes[layout.entries(rows)] = block.at_origin.entries
                 hessians += block.hessians() if block.varies.any() else []
                 blocks.append(block)
-    linear = csr_array((slopes, pattern.indices, pattern.indptr), (m, n)).tocsc()
+    linear = matrix(pattern, slopes).tocsc()
     linear.eliminate_zeros()
     found = Matrices(pattern.tocsc(), offset, linear, _stacked(hessians, m, n))
     _verify(found, blocks)

@@ -13,18 +13,8 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from gefunc_py.layout import Symbol
-from gefunc_py.readers.grammar import (
-    NO_STORED_VALUE,
-    SEPARATORS,
-    decimal_mark,
-    fields,
-    is_error,
-    looks_numeric,
-    number,
-    role,
-    split,
-    without_comment,
-)
+from gefunc_py.readers import grammar
+from gefunc_py.readers.grammar import is_error, looks_numeric, role
 from gefunc_py.readers.labels import as_label
 from gefunc_py.readers.records import UNKNOWN, Location, RecordError, SourceSymbol
 from gefunc_py.readers.vocabulary import Vocabulary
@@ -115,15 +105,18 @@ class Grid:
     def records(self, found: Sequence[ValueCells], separator: str | None = None) -> list[SourceSymbol]:
         """Turn cells into records, reading all their numbers with one decimal mark."""
         texts = (entry[-1] for each in found for entry in each.entries)
-        typed = {text: without_comment(text) for text in texts if type(text) is str}
-        mark, column = decimal_mark(list(typed.values()), separator or self.separator), self.vocabulary.column
+        typed = {text: grammar.without_comment(text) for text in texts if type(text) is str}
+        mark, column = (
+            grammar.decimal_mark(list(typed.values()), separator or self.separator),
+            self.vocabulary.column,
+        )
 
         def numbers(cells: ValueCells) -> Iterator[float]:
             for labels, row, at, text in cells.entries:
                 try:
-                    yield number(typed[text], mark) if type(text) is str else float(text)
+                    yield grammar.number(typed[text], mark) if type(text) is str else float(text)
                 except ValueError as error:
-                    shown = "this cell" if text == NO_STORED_VALUE else repr(typed[text])
+                    shown = "this cell" if text == grammar.NO_STORED_VALUE else repr(typed[text])
                     name = f"{cells.symbol.name}({','.join(filter(None, labels))})".removesuffix("()")
                     self.refuse(row, f"{shown}{f', the value of {name},' if name else ''} {error}.", at)
 
@@ -161,7 +154,7 @@ def text_table(path: str | os.PathLike[str], text: str, vocabulary: Vocabulary) 
     sample = list(islice((line for line in lines if line.strip(",;| \t")[:1] not in "*"), _LINES_TO_SNIFF))
 
     def score(separator: str) -> tuple[int, ...]:
-        rows = [row for line in sample if len(row := split(line[:2000], separator)) > 1]
+        rows = [row for line in sample if len(row := grammar.split(line[:2000], separator)) > 1]
         known = [
             sum(
                 vocabulary.is_name(cell) or vocabulary.is_set(cell) or vocabulary.is_label(cell)
@@ -179,8 +172,8 @@ def text_table(path: str | os.PathLike[str], text: str, vocabulary: Vocabulary) 
             sum(row[0].isidentifier() for row in rows),
         )
 
-    separator = max(SEPARATORS, key=score)
-    rows = [fields(line, separator) for line in lines]
+    separator = max(grammar.SEPARATORS, key=score)
+    rows = [grammar.fields(line, separator) for line in lines]
     if separator == " ":
         _line_up(rows, vocabulary)
     return Grid(str(path), Path(path).stem, rows, range(len(rows)), vocabulary, separator, lines)

@@ -9,20 +9,8 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from gefunc_py.layout import Symbol
-from gefunc_py.readers import labels
-from gefunc_py.readers.grammar import (
-    NAMES,
-    NOTES,
-    TOTALS,
-    element,
-    folded,
-    heading,
-    is_aside,
-    is_date,
-    is_value,
-    role,
-    trimmed,
-)
+from gefunc_py.readers import grammar, labels
+from gefunc_py.readers.grammar import NAMES, NOTES, TOTALS, element, folded, heading, is_aside, is_value, role
 from gefunc_py.readers.labels import closest
 from gefunc_py.readers.records import UNKNOWN, SourceSymbol
 from gefunc_py.readers.tables.grid import Grid, ValueCells, column_letters
@@ -48,7 +36,7 @@ class HeadedReader:
         self.top = header.levels[0] if header.levels else header.body
         self.last = header.levels[-1] if header.levels else header.body
         self.head = table.rows[self.last] if header.levels else []
-        again = None if all(map(is_value, trimmed(self.head))) else self.head  # as on a new page
+        again = None if all(map(is_value, grammar.trimmed(self.head))) else self.head  # as on a new page
         self.body = [r for r in table.filled(header.body) if table.rows[r] != again]
         self.width = max(len(table.rows[r]) for r in (*header.levels, header.body, *self.body))
         self.samples = [
@@ -86,7 +74,7 @@ class HeadedReader:
         for number in table.filled():
             if number >= self.header.body:
                 break
-            row = trimmed(table.rows[number])
+            row = grammar.trimmed(table.rows[number])
             if number in self.header.levels:
                 stub = [cell for cell in table.rows[number][: self.header.keys[0]] if cell]
                 self.subject = next(filter(None, map(words.headed, stub)), self.subject)
@@ -96,7 +84,7 @@ class HeadedReader:
                 for c in range(self.header.keys[0]):
                     self.tags[c] = table.cell(number, c)
             else:
-                numeric = len(row) > 1 and is_value(row[-1]) and not is_date(row[-1])
+                numeric = len(row) > 1 and is_value(row[-1]) and not grammar.is_date(row[-1])
                 named = len(row) > 1 and words.is_name(row[0]) and words.is_label(row[1])
                 if named or (numeric and (words.is_label(row[0]) or closest(row[0], words.symbols))):
                     table.refuse(number, "this looks like a record, and stands above the header. Move it.")

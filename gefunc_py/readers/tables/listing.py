@@ -10,17 +10,8 @@ from functools import cached_property
 from typing import NoReturn
 
 from gefunc_py.layout import Symbol
-from gefunc_py.readers.grammar import (
-    COMMENT_MARKS,
-    NAME,
-    assignment,
-    is_date,
-    is_error,
-    looks_numeric,
-    splits,
-    symbol_key,
-    without_comment,
-)
+from gefunc_py.readers import grammar
+from gefunc_py.readers.grammar import assignment, is_error, looks_numeric, splits, without_comment
 from gefunc_py.readers.labels import name_hint
 from gefunc_py.readers.records import RecordError, SourceSymbol
 from gefunc_py.readers.tables.grid import Entry, Grid, ValueCells
@@ -30,8 +21,8 @@ Lookup = Callable[[str], tuple[Symbol, tuple[str, ...]] | None]
 
 EVERY_COLUMN = Symbol("", ())  # whose records are bare numbers: one for each column, or one for all
 
-_NAME = rf"{NAME}(?:\([^()]*\))?"
-_REMARK = re.compile(rf"""[\s"']*(\*|sep=|{"|".join(COMMENT_MARKS)})""")
+_NAME = rf"{grammar.NAME}(?:\([^()]*\))?"
+_REMARK = re.compile(rf"""[\s"']*(\*|sep=|{"|".join(grammar.COMMENT_MARKS)})""")
 _DECIMAL_COMMA = re.compile(r"[-+−]?[\d.]*\d,\d+([eE][-+]?\d+)?")
 _IN_BRACKETS = re.compile(r"(?<![\w(])\((\d[\d.]*(?:,\d+)?)\)")
 
@@ -44,9 +35,9 @@ def _is_lone_number(cell: str) -> bool:
 class ListingReader:
     """Reads one listing. `names` are those of the first columns, and `count` is the number of columns."""
 
-    def __init__(self, table: Grid, place: Lookup, names: list[str], count: int) -> None:
+    def __init__(self, table: Grid, lookup: Lookup, names: list[str], count: int) -> None:
         self.table, self.refuse = table, table.refuse
-        self.place, self.names, self.count = place, names, count
+        self.lookup, self.names, self.count = lookup, names, count
 
     def read(self) -> list[SourceSymbol]:
         lines = [
@@ -71,7 +62,7 @@ class ListingReader:
             head = re.match(rf"""\W*({_NAME})["' ]*(?:[=,;\t|]|$)""", line)
             if (
                 head
-                and (place := self.place(head[1]))
+                and (place := self.lookup(head[1]))
                 and (place[1] or place[0].size == 1)
                 and line.strip() != head[1]
             ):
@@ -85,22 +76,22 @@ class ListingReader:
     @cached_property
     def elements(self) -> list[list[str]]:
         """The name and then the labels of each of the first columns, in lower case."""
-        return [re.split("[(,]", symbol_key(name).removesuffix(")")) for name in self.names]
+        return [re.split("[(,]", grammar.symbol_key(name).removesuffix(")")) for name in self.names]
 
     def is_faulty_record(self, line: str) -> bool:
         """Tell whether a line above the records is more likely a record with a mistake than a title."""
-        if "(" in (target := assignment(line)[0]) and self.place(target):
+        if "(" in (target := assignment(line)[0]) and self.lookup(target):
             return True
         variables = {element[0] for element in self.elements}
         for separator, parts in splits(line.lower()).items():
             name, *rest = parts or [""]
             for count in range(1, len(rest) + 1):
-                if self.place(f"{name}({','.join(rest[:count])})"):
+                if self.lookup(f"{name}({','.join(rest[:count])})"):
                     return True  # The element is right, so the value is not.
-            if not rest or not _is_lone_number(rest[-1]) or is_date(rest[-1]):
+            if not rest or not _is_lone_number(rest[-1]) or grammar.is_date(rest[-1]):
                 continue
             stem = name.partition("(")[0]
-            nearly = self.place(stem) or difflib.get_close_matches(stem, variables, n=1, cutoff=0.7)
+            nearly = self.lookup(stem) or difflib.get_close_matches(stem, variables, n=1, cutoff=0.7)
             labelled = len(rest) > 1 and any(element[1:] == rest[:-1] for element in self.elements)
             if separator != " " and (nearly or labelled or " " not in name):
                 return True
@@ -110,7 +101,7 @@ class ListingReader:
         return False
 
     def require_variable(self, line: int, name: str) -> None:
-        if not self.place(name):
+        if not self.lookup(name):
             self.refuse(line, f"{name} is no variable.{name_hint(name, self.names)}")
 
     def named(self, line: str) -> tuple[Symbol, tuple[str, ...], str] | None:
@@ -124,7 +115,7 @@ class ListingReader:
                 labels = (f'"{label}"' if "," in label else label for label in parts[1:-1])
                 readings.insert(0, (f"{parts[0]}({','.join(labels)})", parts[-1]))
         for name, cell in readings:
-            if _is_lone_number(cell) and (place := self.place(name)):
+            if _is_lone_number(cell) and (place := self.lookup(name)):
                 return *place, cell
         return None
 
@@ -132,7 +123,7 @@ class ListingReader:
         if target := assignment(line)[0]:
             self.require_variable(number, target)
             for head, *rest in () if "(" in target else splits(line).values():
-                if len(rest) > 1 and self.place(head) and not any(map(_is_lone_number, rest[:-1])):
+                if len(rest) > 1 and self.lookup(head) and not any(map(_is_lone_number, rest[:-1])):
                     self.require_variable(number, f"{head}({','.join(rest[:-1])})")
         self.refuse(number, "expected a variable's name and then one number.")
 
@@ -164,7 +155,7 @@ class ListingReader:
         """Return the variables that a title names above their values."""
         for number, line in reversed(titles):
             names = re.findall(_NAME, unicodedata.normalize("NFKC", line))
-            places = [self.place(name) for name in names]
+            places = [self.lookup(name) for name in names]
             found = [place for place in places if place]
             if len(found) == len(names) == count and lines == 1:
                 return found
