@@ -30,6 +30,7 @@ from gefunc_py.results.summary import json_numbers
 
 _SHEET_ROWS, _SHEET_NAME = 1_048_575, 31  # Excel's limits, less the heading
 _SUMMARY = "Solve summary"
+_TEXT_RESULTS = re.compile(rb'\{"status": "|"name",.*"level","marginal","lower","upper"')  # JSON or CSV
 _EQUATION_TYPES = {"==": "eq", "<=": "leq", ">=": "geq", "complements": "nonbinding"}
 
 
@@ -224,7 +225,7 @@ def _holds_results(file: Path) -> bool:
         if file.suffix.lower() == ".gdx":
             container = open_gdx(file)
             return len(container.listVariables() + container.listEquations()) == len(container)
-        return bool(re.match(rb'\{"status": |"name",.*"level","marginal","lower","upper"', file.read_bytes()))
+        return bool(_TEXT_RESULTS.match(file.read_bytes()))
     return False
 
 
@@ -240,8 +241,7 @@ def refuse_input(file: Path, inputs: Iterable[Any], but_results: bool = False) -
 def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     """Write a solution to a file, as `gefunc solve` does for `--output` and `--report`.
 
-    An earlier file of that name is replaced, and stays as it was if the writing fails. A file that was
-    read as data, symbols, a start, a bound or a pattern is refused, unless it holds earlier results.
+    An earlier file of that name is replaced, and stays as it was if the writing fails.
 
     solution: the result of `Library.solve`.
     path: the file. Its name ends in .xlsx, .csv, .gdx or .json for the results, or in .html for the report.
