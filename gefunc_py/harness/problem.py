@@ -27,6 +27,8 @@ from gefunc_py.readers.vectors import as_vector
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """What a mock host needs to run a library of equations. `describe` makes it from the user's options."""
+
     library: Path
     pattern: csr_array
     row_name: Callable[[int], str]

@@ -152,6 +152,7 @@ def _original(equation: TracedEquation, firsts: dict[Variable, int], slack: Vari
 def _under_test(
     runner: EquationRunner, traced: Traced[TracedEquation], blocks: Sequence[int], traits: Traits
 ) -> FunctionUnderTest:
+    """Describe some equations as one function, of every element of the variables that they take."""
     layout, equations = runner.layout, [traced.parts[k] for k in blocks]
     names = {equation.symbol.name for equation in equations}
     taken = {variable.name for equation in equations for variable in equation.variables}

@@ -26,7 +26,7 @@ def is_inexact(value: Any) -> bool:
 
 
 class Rerun:
-    """An interpreter that drops derivative rules, so that its program must not be differentiated again."""
+    """This interpreter drops derivative rules, so its program must not be differentiated again."""
 
     def rewritten(self, program: ClosedJaxpr) -> ClosedJaxpr:
         return restage(lambda *arrays: self.run(program, arrays), program.in_avals)

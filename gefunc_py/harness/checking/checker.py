@@ -28,9 +28,9 @@ from gefunc_py.harness.problem import Problem
 from gefunc_py.layout import Floats, Indices, Mask
 from gefunc_py.progress import step
 
-_NULL = "x, f and d may be null in modes 1 and 2. Touch them only in the other modes."
-_SHORT = "The host had a 40-int icntr. Respect its length, which is icntr[0]."
-_TRUSTING = (
+_NULL_ARRAYS = "x, f and d may be null in modes 1 and 2. Touch them only in the other modes."
+_SHORT_ICNTR = "The host had a 40-int icntr. Respect its length, which is icntr[0]."
+_NO_CALLBACK = (
     "A host with no message callback: the library calls msgcb without testing it, as GAMS's examples do."
 )
 _FAR_TERMS = 10_000
@@ -196,7 +196,9 @@ class Checker:
         if self.points:
             self.notes.checked.append(f"The derivatives at {self.points} points of a solve.")
         if not self.has_ended:
-            self._stage("null arrays in modes 1 and 2", lambda: lifecycle.check_null_arrays(probe), _NULL)
+            self._stage(
+                "null arrays in modes 1 and 2", lambda: lifecycle.check_null_arrays(probe), _NULL_ARRAYS
+            )
             self._stage("the end of the process", lambda: lifecycle.finish(probe))
             probe.kill()
         if not self.has_ended and self.problem.layout is None and not self.notes.faults:
@@ -208,8 +210,8 @@ class Checker:
         except HostDied:
             self.probe.kill()
             with_callback = partial(lifecycle.check_short_icntr, self.probe, callback=True)
-            if self._stage("a host with a short icntr", with_callback, _SHORT, fault=False):
-                self.notes.unjudged.append(_TRUSTING)
+            if self._stage("a host with a short icntr", with_callback, _SHORT_ICNTR, fault=False):
+                self.notes.unjudged.append(_NO_CALLBACK)
 
     def close(self) -> None:
         self.probe.kill()

@@ -53,9 +53,8 @@ def compare(probe: Probe, asked: Sample, samples: Sequence[Sample], among: Mask)
         ("wrong_constant", ~varies, unequal, "One of the two is mistyped."),
     ):
         for entry in probe.notes.listed(kind, among & differs & where):
-            sample = samples[
-                int(np.nanargmax([abs(each.entries[entry] - declared[entry]) for each in samples]))
-            ]
+            gaps = [abs(each.entries[entry] - declared[entry]) for each in samples]
+            sample = samples[int(np.nanargmax(gaps))]
             numbers = {"returned": declared[entry], "expected": sample.entries[entry]}
             probe.note(kind, text, cause, entry=entry, x=sample.x, call=_CALL, **numbers)
     return among & ~differs

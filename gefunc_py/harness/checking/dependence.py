@@ -99,6 +99,7 @@ class _Search:
 
 
 def check(probe: Probe, base: Sample) -> None:
+    """Move variables far up and far down. A row that then has no value is tried with a small move."""
     search, x, plan = _Search(probe, base), base.x, _plan(probe)
     targets = [points.far(probe.problem, x, up, move_fixed=True) for up in (True, False)]
     near = x + 1e-4 * points.direction(probe.problem, x, 4)

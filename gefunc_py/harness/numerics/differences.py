@@ -121,6 +121,7 @@ def _judge(
     steps: Floats, centre: Floats, ahead: Floats, behind: Floats, returned: Floats,
     noise: Floats, scale: Floats, weight: Floats, allowance: Floats,
 ) -> tuple[np.ndarray, ...]:  # fmt: skip
+    """Return the fields of a `Verdict`. `ahead` and `behind` hold g on each side, a row for each step."""
     ratio = steps[0, 0] / steps[1, 0]
     noises = [_quotient_noise(steps, centre, side, noise, scale) for side in (ahead, behind)]
     forward = _estimate((ahead - centre) / steps, noises[0], ratio, (1, 2, 3), returned)

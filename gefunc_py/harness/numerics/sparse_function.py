@@ -28,6 +28,8 @@ class Evaluator(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class SparseFunction:
+    """What `StartCheck` and a build's verification need to know of a library."""
+
     library: Evaluator
     has_products: bool
     pattern: csr_array

@@ -143,6 +143,7 @@ class _SolveStrategy:
         return outcome if outcome and (self.is_done(outcome) or self.hit_a_limit(outcome)) else None
 
     def search(self, start: Floats, warm: Floats | None) -> Solution:
+        """Solve, try again after a failure, and then make sure that the point found is an optimum."""
         model = self.model
         if not len(self.reduction.free):
             if model.values(start) is None:

@@ -79,7 +79,7 @@ def test_what_differences_cannot_see_is_listed(compiled, variant):
     sys.platform != "linux" or not shutil.which("gfortran"), reason="needs Linux and gfortran"
 )
 def test_a_fortran_library_passes_and_solves(tmp_path):
-    library, source = tmp_path / "hs71.so", Path(__file__).parent / "libraries/hs71.f90"
+    library, source = tmp_path / "hs71.so", Path(__file__).parents[1] / "libraries/hs71.f90"
     subprocess.run(["gfortran", "-shared", "-fPIC", "-O1", source, "-o", library], check=True)
     given = {
         "pattern": [[1, 1, 1, 1, 1, 0], [1, 1, 1, 1, 0, 1], [1, 1, 1, 1, 0, 0]],
