@@ -192,6 +192,7 @@ def _by_case(name: str, arrays: list[Any], traceable: Callable[..., Any]) -> Any
 
 
 def _active(tangents: tuple[Any, ...]) -> tuple[int, ...]:
+    """Return the positions of the arguments that are being differentiated."""
     return tuple(k for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and t.dtype == float)
 
 
@@ -207,8 +208,8 @@ def _differentiable(values: Values) -> Callable[..., Any]:
     def first(active: tuple[int, ...]) -> Derivatives:
         values.box.active.update(active)
         entries, pattern = _entries(values, active), values.gefunc_pattern
-        has_use = pattern is not None and values.box.options.hessian  # It gives the Hessian's pattern.
-        return Derivatives(values, entries, active, pattern[entries.rows] if has_use else None)
+        is_needed = pattern is not None and values.box.options.hessian  # to give the Hessian's pattern
+        return Derivatives(values, entries, active, pattern[entries.rows] if is_needed else None)
 
     @functools.cache
     def second(active: tuple[int, ...]) -> SecondDerivatives:
@@ -216,10 +217,12 @@ def _differentiable(values: Values) -> Callable[..., Any]:
 
     @functools.cache
     def slopes(active: tuple[int, ...]) -> Callable[..., Any]:
+        """Return the function for the Jacobian's entries. With a `hessian`, it has a JVP of its own."""
+
         def plain(*arrays: Any) -> Any:
             return _call_back(first(active), arrays)
 
-        def rule(arrays: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        def second_jvp(arrays: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
             # One Hessian, in the arguments of both derivatives, serves all the passes of a colouring.
             both = tuple(sorted({*active, *_active(tangents)}))
             callback, change = second(both), jnp.zeros(first(active).size)
@@ -230,17 +233,17 @@ def _differentiable(values: Values) -> Callable[..., Any]:
                 terms = _call_back(callback, arrays)[kept]
                 terms *= direction(tangents, columns[right[kept]])
                 change = change.at[(np.cumsum(own) - 1)[left[kept]]].add(terms)
-            return function(*arrays), change
+            return with_jvp(*arrays), change
 
-        function = jax.custom_jvp(plain)
-        function.defjvp(rule, symbolic_zeros=True)
-        return function if values.box.options.hessian else plain
+        with_jvp = jax.custom_jvp(plain)
+        with_jvp.defjvp(second_jvp, symbolic_zeros=True)
+        return with_jvp if values.box.options.hessian else plain
 
     @jax.custom_jvp
     def function(*arrays: Any) -> Any:
         return _call_back(values, arrays)
 
-    def rule(arrays: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    def first_jvp(arrays: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         active = _active(tangents)
         rows, columns, _ = first(active).entries
         if not len(rows):
@@ -252,7 +255,7 @@ def _differentiable(values: Values) -> Callable[..., Any]:
             change = jnp.zeros(values.size).at[rows].add(entries * direction(tangents, columns))
         return function(*arrays), change.reshape(values.shape)
 
-    function.defjvp(rule, symbolic_zeros=True)
+    function.defjvp(first_jvp, symbolic_zeros=True)
     return function
 
 
