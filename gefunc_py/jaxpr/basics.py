@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import compress
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from gefunc_py.model.origin import first_user_line
 Shape = tuple[int, ...]
 
 CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+_NO_NAMES = DebugInfo("kernel", "kernel", None, None)
 
 
 def shape(atom: Any) -> tuple[int, ...]:
@@ -53,6 +55,11 @@ def origin(eqn: JaxprEqn) -> Origin | None:
 
 def structs(shapes: Iterable[Shape]) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
+
+
+def struct(atom: Any) -> jax.ShapeDtypeStruct:
+    """The shape and dtype of a variable or a literal, in the form that JAX's functions take."""
+    return jax.ShapeDtypeStruct(shape(atom), dtype(atom))
 
 
 def restage(function: Callable[..., Any], likes: Iterable[Any]) -> ClosedJaxpr:
@@ -123,6 +130,11 @@ def is_float(atom: Any) -> bool:
     return hasattr(atom.aval, "dtype") and jax.dtypes.issubdtype(atom.aval.dtype, np.inexact)
 
 
+def is_plain(atom: Any) -> bool:
+    """Whether NumPy has its type. It lacks that of a random key, for one."""
+    return isinstance(dtype(atom), np.dtype)
+
+
 def is_double(eqn: JaxprEqn) -> bool:
     """Whether all that an equation takes and gives is float64."""
     return all(dtype(atom) == np.float64 for atom in (*eqn.invars, *eqn.outvars))
@@ -152,16 +164,17 @@ def uses(jaxpr: ClosedJaxpr, position: int) -> bool:
     return any(atom is inner.invars[position] for atom in read)
 
 
+def opened(jaxpr: ClosedJaxpr, outputs: slice = slice(None)) -> Jaxpr:
+    """The program with its constants as its first arguments."""
+    inner = jaxpr.jaxpr
+    inputs = [*inner.constvars, *inner.invars]
+    return Jaxpr([], inputs, inner.outvars[outputs], inner.eqns, inner.effects, _NO_NAMES)
+
+
 def prune(jaxpr: ClosedJaxpr, outputs: slice = slice(None)) -> ClosedJaxpr:
     """Drop every equation that these outputs do not need. All the arguments stay."""
-    inner, count = jaxpr.jaxpr, len(jaxpr.consts)
-    info = DebugInfo("kernel", "kernel", None, None)
-    opened = Jaxpr(
-        [], [*inner.constvars, *inner.invars], inner.outvars[outputs], inner.eqns, inner.effects, info
-    )
-    kept, used = dce_jaxpr(opened, True, instantiate=[False] * count + [True] * len(inner.invars))
-    consts = [const for const, needed in zip(jaxpr.consts, used, strict=False) if needed]
-    count = len(consts)
-    return ClosedJaxpr(
-        Jaxpr(kept.invars[:count], kept.invars[count:], kept.outvars, kept.eqns, kept.effects, info), consts
-    )
+    kept_anyway = [False] * len(jaxpr.consts) + [True] * len(jaxpr.in_avals)
+    kept, used = dce_jaxpr(opened(jaxpr, outputs), True, instantiate=kept_anyway)
+    consts = list(compress(jaxpr.consts, used))
+    constvars, inputs = kept.invars[: len(consts)], kept.invars[len(consts) :]
+    return ClosedJaxpr(Jaxpr(constvars, inputs, kept.outvars, kept.eqns, kept.effects, _NO_NAMES), consts)

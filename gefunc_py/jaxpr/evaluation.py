@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 from gefunc_py import compat, limits
 from gefunc_py.jaxpr.access import Access
 from gefunc_py.jaxpr.arrays import to_numpy
-from gefunc_py.jaxpr.basics import bind, dtype, largest, shape, size, walk
+from gefunc_py.jaxpr.basics import bind, dtype, is_plain, largest, shape, size, walk
 from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.jaxpr.rounding import Stepwise
 from gefunc_py.jaxpr.walker import Walker, flatten
@@ -36,8 +36,7 @@ def is_pure(eqns: Sequence[JaxprEqn]) -> bool:
 
 
 def _in_numpy(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any] | None:
-    operation = facts(eqn).numpy
-    plain = all(isinstance(dtype(var), np.dtype) for var in eqn.outvars)
+    operation, plain = facts(eqn).numpy, all(map(is_plain, eqn.outvars))
     if not (operation and plain and all(isinstance(a, np.ndarray) for a in operands)):
         return None
     with np.errstate(all="ignore"):

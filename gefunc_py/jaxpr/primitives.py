@@ -53,6 +53,7 @@ _ELEMENTWISE = _ZERO_AT_ZERO | _ARITHMETIC | {"elementwise", "one_minus_square",
 _SOLVES = {"linear_solve", "triangular", "tridiagonal"}
 _CALLS = {"custom_batching", "defined_in_jax", "high_level"}
 _USING_ZEROS = _ARITHMETIC | _SOLVES | _CALLS | {"convolution", "dot", "product", "sparse_solve"}
+_FORMULAS = {"move", "identity", "read", "update_slice", "total", "extreme", "product", "dot", "convolution"}
 _SUMS = _SOLVES | {"factorisation", "fourier", "window_sum"}
 
 
@@ -87,6 +88,11 @@ class Facts:
     def keeps_places(self) -> bool:
         """Whether each element of a result comes from the elements at the same place in the operands."""
         return self.is_elementwise or self.dependence in ("convert", "logical", "select")
+
+    @property
+    def has_formula(self) -> bool:
+        """Whether one element of its result can be computed without the others, as a loop's cannot."""
+        return self.keeps_places or self.dependence in _FORMULAS
 
     @property
     def is_sum(self) -> bool:

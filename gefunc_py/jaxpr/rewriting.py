@@ -12,7 +12,7 @@ from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from gefunc_py import compat
-from gefunc_py.jaxpr.basics import bind, is_batched_loop, is_error_check, restage
+from gefunc_py.jaxpr.basics import bind, is_batched_loop, is_error_check, opened, restage, struct
 from gefunc_py.jaxpr.walker import Walker
 from gefunc_py.model.origin import is_user_file
 
@@ -78,6 +78,8 @@ class Rewriter(Walker):
     def while_loop(self, eqn: JaxprEqn, of_test: list[Any], fixed: list[Any], carry: list[Any]) -> list[Any]:
         test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
         batched = is_batched_loop(eqn)
+        if batched and not (self.state or self.most_steps):
+            return self._batched_loop(eqn, of_test, fixed, carry)
 
         def unfinished(old: Any) -> Any:
             return self.enter(test, [*of_test, *old[0]], old[1])[0][0]
@@ -97,6 +99,19 @@ class Rewriter(Walker):
         start = (self.lift(carry), self.state, 0 if self.most_steps else None)
         final, self.state, _ = lax.while_loop(going, step, start)
         return final
+
+    def _batched_loop(self, eqn: JaxprEqn, of_test: list[Any], fixed: list[Any], carry: list[Any]) -> Any:
+        """Keep a test for each case. As one loop that runs while any case does, it would couple them."""
+        params, consts = dict(eqn.params), []
+        for name, given in (("cond", of_test), ("body", fixed)):
+
+            def rewritten(*state: Any, old: Any = params[f"{name}_jaxpr"], given: Any = given) -> list[Any]:
+                return self.enter(old, [*given, *state], ())[0]
+
+            new = restage(rewritten, map(struct, eqn.outvars))
+            params |= {f"{name}_jaxpr": ClosedJaxpr(opened(new), []), f"{name}_nconsts": len(new.consts)}
+            consts += new.consts
+        return bind(eqn.replace(params=params), [*consts, *self.lift(carry)])
 
     def branch(self, eqn: JaxprEqn, index: Any, operands: list[Any]) -> list[Any]:
         if is_error_check(eqn):  # `finish` has to recognise it

@@ -19,7 +19,7 @@ from gefunc_py.backends.native.loops.program import Statement
 from gefunc_py.backends.native.loops.scalar import Expr, MemRef, table
 from gefunc_py.backends.native.loops.scalariser import Index, flatten, unflatten
 from gefunc_py.backends.native.loops.schedule import make_schedule, overlaps
-from gefunc_py.backends.native.tensor import constants, lanes
+from gefunc_py.backends.native.tensor import constants
 from gefunc_py.backends.native.tensor.graph import Node, Region, reachable
 from gefunc_py.backends.native.tensor.ops import OPAQUE, Op
 
@@ -38,7 +38,7 @@ class RowLowering(Lowering):
         self._steps = make_schedule(graph, self.limits, False, {})
         self._stored_nodes = {node for node, store in self._steps if store}
         self._parts: dict[tuple[Node, tuple[Expr | None, ...]], list[MemRef]] = {}
-        self._windows_by_place, self._one_lane = cache(_sort_windows), cache(lanes.one_lane)
+        self._windows_by_place, self._lanes = cache(_sort_windows), graph.lanes
         self._budget = 2000 + 20 * len(graph.nodes)
 
     @contextmanager
@@ -60,29 +60,27 @@ class RowLowering(Lowering):
 
     def element(self, node: Node, index: Index, k: int = 0) -> Expr:
         source = node.operands[0] if node.op == Op.RESULT else node
-        if source in self._stored_nodes and not self._has_formula(source) and self.memory(source) is None:
-            if node.op == Op.RESULT and (value := self._in_lane(node, index)):
-                return value
+        is_stored = source in self._stored_nodes and not self._has_formula(source)
+        is_batched = node in self._lanes and (is_stored or source is node)
+        if is_batched and self.memory(node) is None and (value := self._in_lane(node, index)):
+            return value
+        if is_stored and self.memory(source) is None:
             self._store_whole(source)
         return super().element(node, index, k)
 
-    def _in_lane(self, result: Node, index: Index) -> Expr | None:
-        """Compute an element of a batched node by running just the row's own lane."""
-        (source,), k = result.operands, result.attributes
-        fixed = [a for a, place in enumerate(index) if {each.data for each in place.free} == {ROW}]
-        for axis in sorted(fixed, key=lambda a: -result.shape[a]):
-            found = self._one_lane(source, result.shape[axis], index[axis])
-            if not found or found[1][min(k, len(found[1]) - 1)] != axis:
-                continue
-            if self.memory(thin := found[0]) is None:
-                for node in thin.inputs:  # now, so that a loop does not compute them again and again
-                    if (needed := constants.splat(node) or node).op not in (Op.CONSTANT, Op.IOTA):
-                        self.buffer(needed)
-                self.follow([(thin, True)])
-            shape = (*result.shape[:axis], 1, *result.shape[axis + 1 :])
-            at = flatten((*index[:axis], scalar.const(0), *index[axis + 1 :]), shape)
-            return scalar.load(self.stored[thin, k], at)
-        return None
+    def _in_lane(self, node: Node, index: Index) -> Expr | None:
+        """Compute an element of a batched operation's result by running just the row's own lane."""
+        lanes = [lane for lane in self._lanes[node]() if {v.data for v in index[lane.axis].free} == {ROW}]
+        if not lanes:
+            return None
+        axis, result, make_region = max(lanes, key=lambda lane: node.shape[lane.axis])
+        region = make_region(index[axis])
+        for each, store in make_schedule(region, self.limits, False, {}):
+            for read in each.inputs if each.op in OPAQUE else ():  # now, and not on each pass of a loop
+                if not _is_at_hand(needed := constants.splat(read) or read):
+                    self.buffer(needed)
+            self.follow([(each, store)])
+        return self.element(region.results[result], (*index[:axis], scalar.const(0), *index[axis + 1 :]))
 
     def _lane(self, node: Node, index: Index) -> list[Expr]:
         axis, place = node.attributes
@@ -142,6 +140,13 @@ class RowLowering(Lowering):
         totals = scalar.fold(turn, start, stop, firsts, lambda so_far: self.cover(node, index, batch, so_far))
         self._stored_nodes = stored_nodes
         return totals
+
+
+def _is_at_hand(node: Node) -> bool:
+    """Tell whether an element of the node takes no more than a load."""
+    while node.op in (Op.VIEW, Op.RESHAPE, Op.LANE):
+        node = node.operands[0]
+    return not node.operands
 
 
 def _sort_windows(node: Node) -> tuple[list[int], MemRef, MemRef] | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from jaxlib.mlir import ir
 
 from gefunc_py.autodiff.kernels import Kernel
 from gefunc_py.backends.native.stablehlo import complex_rules, lapack, products, rules, windows
+from gefunc_py.backends.native.stablehlo.batches import Batch, Marker, read_mark
 from gefunc_py.backends.native.stablehlo.complex_rules import Pair, Value
 from gefunc_py.backends.native.stablehlo.operation import Operation, array_type
 from gefunc_py.backends.native.tensor.builder import Builder
@@ -31,15 +32,20 @@ class StableHLO(NamedTuple):
     module: Any
     tables: list[np.ndarray]
     vectors: list[jax.ShapeDtypeStruct]
+    batches: dict[str, Batch]  # by the names of their marks
 
 
 def to_stablehlo(kernel: Kernel) -> StableHLO:
-    closed = kernel.jaxpr
+    marker = Marker()
+    return _lower(kernel.jaxpr, marker.run)._replace(batches=marker.batches)
+
+
+def _lower(closed: ClosedJaxpr, run: Callable[[ClosedJaxpr, Sequence[Any]], list[Any]]) -> StableHLO:
     tables = {k: np.asarray(value) for k, value in enumerate(closed.consts) if _is_numeric(value)}
 
     def program(given: dict[int, Any], *vectors: Any) -> Any:
         consts = [given.get(k, value) for k, value in enumerate(closed.consts)]
-        return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, consts))(*vectors)
+        return run(ClosedJaxpr(closed.jaxpr, consts), vectors)
 
     shapes = {k: jax.ShapeDtypeStruct(table.shape, table.dtype) for k, table in tables.items()}
     vectors = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed.in_avals]
@@ -49,18 +55,25 @@ def to_stablehlo(kernel: Kernel) -> StableHLO:
             module = traced.lower(lowering_platforms=("cpu",)).compiler_ir("stablehlo")
         except NotImplementedError as error:
             raise Unsupported(f"an operation that JAX cannot lower ({error})") from error
-    return StableHLO(module, list(tables.values()), vectors)
+    return StableHLO(module, list(tables.values()), vectors, {})
 
 
 def to_graph(source: StableHLO) -> Region:
-    reader = _Reader(source.module)
-    b, vectors = reader.builder, zip("xpv", source.vectors, strict=True)
+    b, vectors = Builder(), zip("xpv", source.vectors, strict=True)
     inputs = [b.fresh(Op.INPUT, (), vector.shape, vector.dtype, name) for name, vector in vectors]
-    arguments = [*(complex_rules.constant(b, table) for table in source.tables), *inputs]
+    return b.region.close(complex_rules.flatten(_read(source, b, inputs)))
+
+
+def _read(source: StableHLO, b: Builder, inputs: Sequence[Value]) -> list[Value]:
+    reader = _Reader(source, b)
     try:
-        return b.region.close(complex_rules.flatten(reader.call("main", arguments)))
+        return reader.call("main", [*(complex_rules.constant(b, table) for table in source.tables), *inputs])
     except Unsupported as error:
         raise reader.located(str(error)) from None
+
+
+def _reading(jaxpr: ClosedJaxpr) -> Callable[[Builder, Sequence[Value]], list[Value]]:
+    return partial(_read, _lower(jaxpr, lambda closed, arrays: jaxpr_as_fun(closed)(*arrays)))
 
 
 def _is_numeric(value: Any) -> bool:
@@ -69,11 +82,11 @@ def _is_numeric(value: Any) -> bool:
 
 
 class _Reader:
-    def __init__(self, module: Any) -> None:
-        self.builder = Builder()
+    def __init__(self, source: StableHLO, builder: Builder) -> None:
+        self.builder, self._batches = builder, source.batches
         self._functions = {
             ir.StringAttr(op.attributes["sym_name"]).value: op.regions[0]
-            for op in (each.operation for each in module.body)
+            for op in (each.operation for each in source.module.body)
             if op.name == "func.func"
         }
         self._values: dict[Any, Value] = {}
@@ -108,6 +121,8 @@ class _Reader:
                 return self.call(ir.FlatSymbolRefAttr(op.attributes["decomposition"]).value, operands)
         if name in _TRANSPARENT:
             return operands
+        if name in self._batches:
+            return read_mark(self.builder, self._batches[name], operands, _reading)
         types = [array_type(result.type) for result in op.results]
         if name == "while":
             return self._while(op, operands)

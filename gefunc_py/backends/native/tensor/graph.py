@@ -74,6 +74,7 @@ class Region:
     results: list[Node] = field(default_factory=list)
     nodes: list[Node] = field(default_factory=list)  # its own that the results need, operands first
     captured: list[Node] = field(default_factory=list)  # those of enclosing regions
+    lanes: dict[Node, Callable[[], list[Lane]]] = field(default_factory=dict)  # for results of batches
 
     def close(self, results: list[Node]) -> Region:
         needed = reachable(results, lambda node: node.inputs if node.owner is self else ())
@@ -86,6 +87,14 @@ class Region:
     def count(self) -> int:
         """Count the nodes, including those of nested regions."""
         return sum(1 + sum(region.count() for region in node.regions) for node in self.nodes)
+
+
+class Lane(NamedTuple):
+    """Each place along this axis of a node can be computed by itself. See `stablehlo/batches.py`."""
+
+    axis: int
+    result: int  # the node's position among the results of the region
+    region: Callable[[object], Region]  # computes the given place, from inputs that are Op.LANE
 
 
 class AxisMap(NamedTuple):
