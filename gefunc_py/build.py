@@ -21,7 +21,7 @@ from gefunc_py.analysis.code_identity import code_identity
 from gefunc_py.analysis.result import EquationAnalysis
 from gefunc_py.backends import dispatch
 from gefunc_py.errors import GefuncError
-from gefunc_py.hosts.gams.attach import Attachment, attach_library, require_container
+from gefunc_py.hosts.gamspy.attach import Attachment, attach_library, require_container
 from gefunc_py.hosts.registry import HOSTS
 from gefunc_py.manifest import EquationManifest, FunctionManifest, LeftToGams, Manifest, to_json
 from gefunc_py.model import Module, Spec, freeze
@@ -44,7 +44,7 @@ from gefunc_py.toolchain.cache import digest
 if TYPE_CHECKING:
     import gamspy
 
-_PATIENCE = 120.0  # seconds for the C compiler on one file, after which "auto" gives its blocks to Python
+_COMPILE_TIMEOUT = 120.0  # seconds for one C file, after which "auto" gives its blocks to Python
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,16 +142,16 @@ def _compile(
             sources = HOSTS[manifest.host].front(analysis, manifest) | made.sources
         try:
             for platform, library in libraries.items():
-                _link(sources, library, platform, _PATIENCE if request.may_fall_back else None)
+                _link(sources, library, platform, _COMPILE_TIMEOUT if request.may_fall_back else None)
             return sources, manifest
         except OwnedFilesFailed as failure:
             request = replace(request, refused={**request.refused, **failure.args[0]})
 
 
-def _link(sources: Sources, library: Path, platform: Platform, patience: float | None = None) -> None:
+def _link(sources: Sources, library: Path, platform: Platform, timeout: float | None = None) -> None:
     with step(f"Compiling for {platform.name}"):
         library.parent.mkdir(exist_ok=True)
-        link(sources, library, platform, patience)
+        link(sources, library, platform, timeout)
 
 
 def _settled(options: Options, manifest: Manifest) -> dispatch.Request:

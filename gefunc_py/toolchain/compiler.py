@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import platformdirs
-import psutil
 
 from gefunc_py.errors import GefuncError
 from gefunc_py.toolchain.cache import cache_dir
@@ -74,6 +73,8 @@ class Compiler:
 def _end(process: subprocess.Popen[bytes]) -> None:
     """End a compiler that is still running, and the programs that it has started to do the work."""
     if process.poll() is None:
+        import psutil  # which few builds need
+
         with suppress(psutil.Error):
             for child in psutil.Process(process.pid).children(recursive=True):
                 child.kill()

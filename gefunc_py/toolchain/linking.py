@@ -46,7 +46,7 @@ def _contents(unit: units.CompileUnit) -> list[str | bytes]:
 
 
 @contextmanager
-def _workshop() -> Iterator[Path]:
+def _scratch_folder() -> Iterator[Path]:
     try:
         with tempfile.TemporaryDirectory(prefix="gefunc-", ignore_cleanup_errors=True) as folder:
             yield Path(folder)
@@ -54,7 +54,7 @@ def _workshop() -> Iterator[Path]:
         raise GefuncError(f"Cannot write the files of the build: {error}.") from error
 
 
-def _compile(sources: Sources, compiler: Compiler, folder: Path, patience: float | None) -> list[str]:
+def _compile(sources: Sources, compiler: Compiler, folder: Path, timeout: float | None) -> list[str]:
     """Put an object for each .c file in the folder, and return their names."""
     flags = [flag for flag in _flags(sources, compiler) if not flag.startswith(_LINKER_ONLY)]
     recipe, store = _recipe(compiler, flags), cache_dir() / "objects"
@@ -64,13 +64,13 @@ def _compile(sources: Sources, compiler: Compiler, folder: Path, patience: float
     causes: dict[str, str] = {}
 
     def make(unit: units.CompileUnit) -> None:
-        owners = sources.owners.get(unit.name, ()) if patience else ()
+        owners = sources.owners.get(unit.name, ()) if timeout else ()
         try:
             arguments = [*flags, "-I.", "-c", unit.name, "-o", f"{unit.name}.o"]
-            compiler.run(arguments, folder, patience if owners else None)
+            compiler.run(arguments, folder, timeout if owners else None)
         except TimeoutError:
             causes.update(
-                {name: f"The C compiler took over {patience:g} s on the file of {name}" for name in owners}
+                {name: f"The C compiler took over {timeout:g} s on the file of {name}" for name in owners}
             )
             return
         except GefuncError as error:
@@ -132,12 +132,12 @@ def _library_options(sources: Sources, compiler: Compiler, folder: Path, name: s
 
 
 def _make(
-    sources: Sources, compiler: Compiler, shared: bool, folder: Path, name: str, patience: float | None = None
+    sources: Sources, compiler: Compiler, shared: bool, folder: Path, name: str, timeout: float | None = None
 ) -> Path:
     flags, output = _flags(sources, compiler), f"out/{name}"
     (folder / "out").mkdir()
     with _explaining_first_use(compiler):
-        objects = _compile(sources, compiler, folder, patience)
+        objects = _compile(sources, compiler, folder, timeout)
         if _uses_slim_runtime(compiler):
             windows.link(compiler, objects, flags, shared, folder, output)
         else:
@@ -151,15 +151,15 @@ def _make(
     return folder / output
 
 
-def link(sources: Sources, output: Path, platform: Platform, patience: float | None = None) -> None:
+def link(sources: Sources, output: Path, platform: Platform, timeout: float | None = None) -> None:
     """Make a shared library that exports `sources.exports`, whose definitions carry GF_EXPORT.
 
-    With `patience`, a file that has owners gets that many seconds, and its failure raises OwnedFilesFailed.
+    With `timeout`, a file that has owners gets that many seconds, and its failure raises OwnedFilesFailed.
     """
     compiler = find_compiler(platform)
     sources = _with_runtime(sources, compiler, shared=True)
-    with _workshop() as folder:
-        made = _make(sources, compiler, True, folder, output.name, patience)
+    with _scratch_folder() as folder:
+        made = _make(sources, compiler, True, folder, output.name, timeout)
         output.parent.mkdir(parents=True, exist_ok=True)
         shutil.move(made, output)
 
@@ -174,6 +174,6 @@ def program(sources: Sources, name: str, platform: Platform | None = None) -> Pa
         cache_dir() / "programs" / key / (f"{name}.exe" if compiler.platform.system == "windows" else name)
     )
     if not entry.is_file():
-        with _workshop() as folder:
+        with _scratch_folder() as folder:
             publish(_make(sources, compiler, False, folder, entry.name), entry)
     return entry

@@ -121,7 +121,7 @@ def test_a_c_compiler_that_fails_or_hangs_on_a_block(action, cause, tmp_path, mo
     compiler.write_text(f'#!/bin/sh\ncase "$*" in *"-c kernels_product.c"*) {action};; esac\nexec cc "$@"\n')
     compiler.chmod(0o755)
     monkeypatch.setenv("CC", str(compiler))
-    monkeypatch.setattr(sys.modules["gefunc_py.build"], "_PATIENCE", 15.0)
+    monkeypatch.setattr(sys.modules["gefunc_py.build"], "_COMPILE_TIMEOUT", 15.0)
     built = gf.build(pair(), tmp_path / "auto", verify=False)
     assert backends(built) == {"waves": "native", "product": "embedded"}
     assert cause in manifest_of(built.library).placements["product"].reason

@@ -12,6 +12,7 @@ from functools import cache
 
 import numpy as np
 
+from gefunc_py.hosts.gams.pool import Pool
 from gefunc_py.layout import Set, Symbol, is_tuples
 from gefunc_py.manifest import EquationManifest
 from gefunc_py.readers.encoding import CODE_PAGES
@@ -46,13 +47,7 @@ def _keys(labels: tuple[str, ...]) -> list[tuple[bytes, int]]:
 
 def sources(manifest: EquationManifest) -> Sources:
     """Return the C and the tables that implement templates/gams/data.h for this model."""
-    text = bytearray()
-
-    def store(word: bytes) -> int:
-        start = len(text)
-        text.extend(word + b"\0")
-        return start
-
+    words = Pool()
     sets: list[tuple[int, ...]] = []
     records: list[tuple[int, ...]] = []
     axes: list[int] = []
@@ -66,9 +61,9 @@ def sources(manifest: EquationManifest) -> Sources:
         parts = list(map(number, over.index_sets)) if is_tuples(axis) else []
         spellings = _keys(axis.given or ())
         places = len(labels), len(keys), len(spellings), len(members), len(parts)
-        sets.append((store(axis.name.encode()), axis.size, *places))
-        labels.extend(store(label.encode()) for label in axis.given or ())
-        keys.extend((store(spelling), position) for spelling, position in spellings)
+        sets.append((words.text(axis.name.encode()), axis.size, *places))
+        labels.extend(words.text(label.encode()) for label in axis.given or ())
+        keys.extend((words.text(spelling), position) for spelling, position in spellings)
         if parts:
             positions = np.array(over.index_positions(np.arange(axis.size)))
             members.extend(np.r_[parts, np.lexsort(positions[::-1]), positions.T.reshape(-1)].tolist())
@@ -81,7 +76,7 @@ def sources(manifest: EquationManifest) -> Sources:
         default_at = _UNUSED if parameter.name in manifest.left_to_gams.parameters else default_at
         counts = len(parameter.domain), parameter.dimension
         records.append(
-            (store(parameter.name.encode()), len(axes), *counts, first, parameter.size, default_at)
+            (words.text(parameter.name.encode()), len(axes), *counts, first, parameter.size, default_at)
         )
         first += parameter.size
         if parameter.default is not None:
@@ -101,7 +96,7 @@ def sources(manifest: EquationManifest) -> Sources:
         tables={
             "data_name": manifest.name.encode(),
             "data_fingerprint": manifest.fingerprint.encode(),
-            "data_text": bytes(text),
+            "data_text": bytes(words),
             "data_defaults": np.concatenate(defaults).astype("<f8"),
             **{f"data_{name}": np.array(rows, "<i4").reshape(-1) for name, rows in integers.items()},
         },

@@ -9,6 +9,7 @@ import numpy as np
 from gefunc_py.analysis.result import Block, EquationAnalysis, Kernel
 from gefunc_py.hosts.gams import data, hessians
 from gefunc_py.hosts.gams.names import name_tables
+from gefunc_py.hosts.gams.pool import Pool
 from gefunc_py.hosts.gams.shapes import find_shapes
 from gefunc_py.hosts.gams.syntax import GamsNames
 from gefunc_py.manifest import EquationManifest, Placement
@@ -27,23 +28,6 @@ _TEMPLATES = (
 )
 
 
-class _Ints:
-    """A table of int32 that grows at its end."""
-
-    def __init__(self) -> None:
-        self._parts = [np.zeros(0, np.int32)]
-        self._size = 0
-
-    def add(self, values: object) -> int:
-        """Append the values, and return where they start."""
-        self._parts.append(np.asarray(values, np.int32).reshape(-1))
-        self._size += self._parts[-1].size
-        return self._size - self._parts[-1].size
-
-    def array(self) -> np.ndarray:
-        return np.concatenate(self._parts)
-
-
 def _share_constants(block: Block) -> Block:
     """Put equal constants in one slot, which then stays in the processor's cache."""
     if isinstance(block.constants, Kernel):
@@ -56,7 +40,7 @@ def _share_constants(block: Block) -> Block:
 def _model_tables(analysis: EquationAnalysis, placements: dict[str, Placement]) -> dict[str, np.ndarray]:
     numbers = {kernel: number for number, kernel in enumerate(analysis.kernels)}
     layout, colours, coloured = analysis.layout, [np.zeros(0, np.uint8)], 0
-    pattern, lists = layout.pattern, _Ints()
+    pattern, lists = layout.pattern, Pool()
     rows = np.zeros((pattern.shape[0] + 1, 2), np.uint32)
     terms = np.empty((pattern.nnz, 2), np.uint32)
     rows[:, 0], terms[:, 0] = pattern.indptr, pattern.indices
@@ -75,7 +59,7 @@ def _model_tables(analysis: EquationAnalysis, placements: dict[str, Placement]) 
         )
         sizes = [part.start, count, block.width, block.constants.size, stored]
         ids = [numbers[kernel] if isinstance(kernel, Kernel) else -1 for kernel in kernels]
-        plans.append([*sizes, lists.add(block.reads), len(block.reads), *ids, 0, coloured])
+        plans.append([*sizes, lists.integers(block.reads), len(block.reads), *ids, 0, coloured])
         own = hessians.colours(block, part, layout, original in in_python)
         if own is not None:
             plans[-1][-2] = own[own != hessians.CONSTANT].max() + 1
@@ -85,7 +69,7 @@ def _model_tables(analysis: EquationAnalysis, placements: dict[str, Placement]) 
             constants.append(block.constants)
             stored += block.constants.size
     variables = [
-        [part.first, len(part.elements), lists.add(blocks), len(blocks)]
+        [part.first, len(part.elements), lists.integers(blocks), len(blocks)]
         for part, blocks in zip(layout.columns, readers, strict=True)
     ]
     return {
@@ -94,7 +78,7 @@ def _model_tables(analysis: EquationAnalysis, placements: dict[str, Placement]) 
         "gams_rows": rows,
         "gams_terms": terms,
         "gams_colours": np.concatenate(colours),
-        "gams_lists": lists.array(),
+        "gams_lists": np.frombuffer(lists, np.int32),
         "gams_constants": np.concatenate(constants, dtype=np.float64),
     }
 

@@ -1,4 +1,4 @@
-"""`gf.attach` in GAMSPy's own containers. The solve that needs a licence is in test_docs.py."""
+"""`gf.attach` in GAMSPy's own containers. The solve that needs a licence is in gams/test_docs.py."""
 
 import contextlib
 import functools

@@ -1,0 +1,1 @@
+"""The glue for GAMSPy, which loads the same libraries as GAMS."""
