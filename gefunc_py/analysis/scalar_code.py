@@ -16,11 +16,12 @@ from gefunc_py.analysis.tracing import TracedEquation
 from gefunc_py.autodiff.blocks import DifferentiatedBlock, make_block
 from gefunc_py.autodiff.frames import Frame, safe_point
 from gefunc_py.autodiff.passes import Primal
-from gefunc_py.autodiff.prepare import prepare, select
+from gefunc_py.autodiff.prepare import prepare
 from gefunc_py.autodiff.rolling import Rolled
 from gefunc_py.jaxpr.basics import stage
 from gefunc_py.jaxpr.program import Program
 from gefunc_py.jaxpr.scalars import NotScalar, ScalarGraph, is_scalar_code
+from gefunc_py.jaxpr.selection import select
 from gefunc_py.layout import Columns, Indices, Layout, Rows, Set, Variable
 from gefunc_py.sparsity import Dependence
 

@@ -21,18 +21,16 @@ from gefunc_py.autodiff.groups import group_rows
 from gefunc_py.autodiff.hazards import needs_strong_zeros
 from gefunc_py.autodiff.kernels import Block, Kernel
 from gefunc_py.autodiff.passes import Primal, Sweep, directional_derivative, jvp, sweep
-from gefunc_py.autodiff.prepare import select
 from gefunc_py.autodiff.strong_zeros import StrongZeros, Validity
 from gefunc_py.autodiff.terms import sweep_by_terms
 from gefunc_py.jaxpr.basics import length, prune, restage
 from gefunc_py.jaxpr.finish import Finisher, may_fail
+from gefunc_py.jaxpr.selection import select
 from gefunc_py.layout import Floats, Indices, Mask
 from gefunc_py.sparsity import Dependence
 
-_DEAREST_DETOUR = 256  # forward passes that second derivatives are worth, where reverse ones have none
-_LONGEST_WITH_STRONG_ZEROS = (
-    5000  # operations; a strong-zero twin has several times as many, and must be compiled too
-)
+_LONGEST_DETOUR = 256  # forward passes that second derivatives are worth, where reverse ones have none
+_LONGEST_WITH_STRONG_ZEROS = 5000  # operations; a strong-zero twin has several times as many to compile
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +85,7 @@ class _Varying:
             jnp.add(piece, *finisher.lift([offset])) if offset.any() else piece for piece, offset in pairs
         ]
 
-    def _spoilt(self, pieces: list[Any], bad_rows: Any) -> list[Any]:
+    def _with_nan_rows(self, pieces: list[Any], bad_rows: Any) -> list[Any]:
         return [
             jnp.where(select(bad_rows, rows.ravel()).reshape(rows.shape), np.nan, piece)
             for piece, rows in zip(pieces, self._by_piece(self.wanted.rows), strict=True)
@@ -107,9 +105,9 @@ class _Varying:
             if validity is not None:
                 marks = [jnp.not_equal(direction, 0).astype(np.float64) for direction in directions]
                 _, verdicts = finisher.lift(finisher.run_given(validity, [*arrays, np.ones(()), *marks]))
-                pieces = self._spoilt(pieces, jnp.isnan(verdicts))
+                pieces = self._with_nan_rows(pieces, jnp.isnan(verdicts))
             if second:  # a failed check shows in the value, which this kernel does not give
-                return [value, *(self._spoilt(pieces, jnp.isnan(value)) if self.watch else pieces)]
+                return [value, *(self._with_nan_rows(pieces, jnp.isnan(value)) if self.watch else pieces)]
             return [value, frame.with_slack(value, x), *self._with_offsets(finisher, pieces)]
 
         return frame.kernel(kind, function, self.watch)
@@ -156,9 +154,9 @@ def _first_that_works(
 ) -> tuple[_Varying, Exception | None]:
     """Return the kernels of the first sweep that JAX can follow, and any obstacle to second derivatives."""
     fallback: tuple[_Varying, Exception] | None = None
-    errors, dearest = [], np.inf
+    errors, highest_price = [], np.inf
     for price, make_sweep in candidates:
-        if price > dearest:
+        if price > highest_price:
             continue
         kernels = []
         try:
@@ -173,7 +171,7 @@ def _first_that_works(
             if kernels and compat.is_from_callback(error):
                 return varying, error
             if kernels and not fallback:
-                fallback, dearest = (varying, error), max(_DEAREST_DETOUR, 2 * price)
+                fallback, highest_price = (varying, error), max(_LONGEST_DETOUR, 2 * price)
     if fallback:
         return fallback
     raise next((error for error in errors if "everse-mode" not in str(error)), errors[0])

@@ -6,14 +6,12 @@ closed over stands for nothing. The function's own code is complete, so that is 
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 from jax.extend.core import JaxprEqn
 
 from gefunc_py import compat
 from gefunc_py.errors import GefuncError
-from gefunc_py.jaxpr.basics import CUSTOM_RULES, is_float, of_some, origin, primitives, walk
+from gefunc_py.jaxpr.basics import CUSTOM_RULES, differentiable, is_callback, origin, trace_rule, walk
 from gefunc_py.model.origin import is_user_file
 from gefunc_py.progress import log
 
@@ -28,17 +26,8 @@ def has_stale_rule(eqn: JaxprEqn) -> bool:
     """Whether the custom rule of this call reads a traced value that is not among its arguments."""
     if not is_user_file(compat.source_file(eqn.params["call_jaxpr"])):
         return False
-    active = [k for k, a in enumerate(eqn.invars) if k >= eqn.params["num_consts"] and is_float(a)]
-
-    def derivative(*arguments: Any) -> Any:
-        function, point = of_some(eqn, arguments, active), [arguments[k] for k in active]
-        if eqn.primitive.name == "custom_jvp_call":
-            return jax.jvp(function, point, point, has_aux=True)
-        results, backward, _ = jax.vjp(function, *point, has_aux=True)
-        return results, backward(results)
-
     try:
-        consts = jax.make_jaxpr(derivative)(*(atom.aval for atom in eqn.invars)).consts
+        consts = trace_rule(eqn, differentiable(eqn)).consts
     except Exception as error:  # any other fault of the rule is reported where it is used
         return isinstance(error, jax.errors.UnexpectedTracerError)
     return any(isinstance(const, jax.core.Tracer) for const in consts)
@@ -57,7 +46,7 @@ def report(eqn: JaxprEqn) -> None:
     A callback has no derivative without its rule, and a loop that starts at its solution takes no step and so
     has the wrong one.
     """
-    if any(name == "while" or "callback" in name for name in primitives(eqn.params["call_jaxpr"])):
+    if any(inner.primitive.name == "while" or is_callback(inner) for inner in walk([eqn])):
         raise GefuncError(f"{_CAUSE}. {_REMEDY}", origin(eqn))
     place = f"\n  at {origin(eqn)}" if origin(eqn) else ""
     log.warning("%s, so the function's own code is differentiated instead. %s%s", _CAUSE, _REMEDY, place)

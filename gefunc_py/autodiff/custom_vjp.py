@@ -7,12 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from gefunc_py import compat
-from gefunc_py.jaxpr.basics import bind, is_float, of_some, primitives, walk
+from gefunc_py.jaxpr.basics import bind, is_float, of_some, primitives, walk, with_tangents
 from gefunc_py.jaxpr.rewriting import Rewriter
 
 _LARGEST_JACOBIAN = 4_000_000
@@ -31,7 +30,6 @@ class _Forward(Rewriter):
 
 def with_forward_rule(eqn: JaxprEqn) -> Callable[..., list[Any]]:
     """The same function with a `custom_jvp`, which is the transpose of its reverse rule."""
-    floats = [k for k, var in enumerate(eqn.outvars) if is_float(var)]
 
     @jax.custom_jvp
     def function(*arguments: Any) -> list[Any]:
@@ -53,9 +51,7 @@ def with_forward_rule(eqn: JaxprEqn) -> Callable[..., list[Any]]:
         except Exception:  # the reverse rule loops, calls Python, or is not written as a linear function
             jaxpr = jax.make_jaxpr(lambda *a: jvp(_by_rows, *a))(*given)
         flat = _Forward().run(jaxpr, [*given[0], *given[1]])
-        results = [jnp.asarray(result) for result in flat[: len(eqn.outvars)]]
-        changes = dict(zip(floats, flat[len(results) :], strict=True))
-        return results, [changes.get(k, np.zeros(r.shape, jax.dtypes.float0)) for k, r in enumerate(results)]
+        return with_tangents(eqn, list(map(jnp.asarray, flat)))
 
     function.defjvp(rule, symbolic_zeros=True)
     return function

@@ -12,11 +12,11 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr
 
 from gefunc_py.autodiff.kernels import Kernel
-from gefunc_py.autodiff.prepare import select
 from gefunc_py.jaxpr.arrays import compact
 from gefunc_py.jaxpr.basics import prune
 from gefunc_py.jaxpr.finish import finish
 from gefunc_py.jaxpr.narrowing import narrow
+from gefunc_py.jaxpr.selection import select
 from gefunc_py.jaxpr.simplify import Simplifier
 from gefunc_py.layout import Columns, Floats, Parameter, Variable
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from gefunc_py import compat
-from gefunc_py.jaxpr.basics import is_float, is_nan_test, primitives, walk
+from gefunc_py.jaxpr.basics import is_callback, is_float, is_nan_test, primitives, walk
 from gefunc_py.jaxpr.dataflow import Dataflow
 from gefunc_py.jaxpr.primitives import Hazard, facts
 from gefunc_py.jaxpr.walker import Walker
@@ -29,7 +29,7 @@ def keeps_finite(eqn: JaxprEqn) -> bool:
         return isinstance(eqn.invars[1], Literal) and bool(eqn.invars[1].val != 0)
     if facts(eqn).hazard not in (Hazard.UNKNOWN, Hazard.SINGULAR, Hazard.STEEP):
         return True
-    return "callback" not in name and not any(map(is_float, eqn.outvars))
+    return not is_callback(eqn) and not any(map(is_float, eqn.outvars))
 
 
 def maybe_not_finite(flow: Dataflow) -> set[Var]:

@@ -20,9 +20,9 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from gefunc_py import compat, limits
 from gefunc_py.autodiff.colouring import Colouring, Costs
 from gefunc_py.autodiff.custom_vjp import forwardable
-from gefunc_py.autodiff.prepare import select
 from gefunc_py.jaxpr.basics import largest, primitives, restage, structs, walk
 from gefunc_py.jaxpr.primitives import facts
+from gefunc_py.jaxpr.selection import select
 from gefunc_py.layout import Indices
 
 _MOST_WRITTEN_OUT = 12  # passes

@@ -14,7 +14,16 @@ from scipy.sparse import csr_array
 from gefunc_py.autodiff import closures
 from gefunc_py.errors import Origin
 from gefunc_py.jaxpr.arrays import compact
-from gefunc_py.jaxpr.basics import CUSTOM_RULES, bind, is_batched_loop, origin, prune, restage, type_of
+from gefunc_py.jaxpr.basics import (
+    CUSTOM_RULES,
+    bind,
+    is_batched_loop,
+    is_double,
+    origin,
+    prune,
+    restage,
+    shape,
+)
 from gefunc_py.jaxpr.narrowing import narrow
 from gefunc_py.jaxpr.simplify import Simplifier, is_known, uniform
 from gefunc_py.layout import Indices
@@ -44,11 +53,7 @@ class _Preparer(Simplifier):
 
     def emit(self, eqn: JaxprEqn, arguments: list[Any]) -> list[Any]:
         name = eqn.primitive.name
-        if (
-            name == "pow"
-            and not is_known(arguments[0])
-            and type_of(eqn.invars[0]).shape == type_of(eqn.outvars[0]).shape
-        ):
+        if name == "pow" and not is_known(arguments[0]) and shape(eqn.invars[0]) == shape(eqn.outvars[0]):
             exponent = uniform(arguments[1])
             if exponent == 0.5:
                 return [lax.sqrt(arguments[0])]
@@ -85,7 +90,7 @@ def _may_overshoot(eqn: JaxprEqn, indices: Any) -> bool:
         return False
     if not is_known(indices):
         return True
-    room = np.subtract(type_of(eqn.invars[0]).shape, params["slice_sizes"])
+    room = np.subtract(shape(eqn.invars[0]), params["slice_sizes"])
     corners = compact(indices)
     return bool(((corners < 0) | (corners > room[list(params["dimension_numbers"].start_index_map)])).any())
 
@@ -110,7 +115,7 @@ def _stray_index(eqn: JaxprEqn, arguments: list[Any]) -> tuple[int, int] | None:
     else:
         return None
     for axis, index in pairs:
-        length = type_of(eqn.invars[0]).shape[axis]
+        length = shape(eqn.invars[0])[axis]
         if isinstance(index, np.ndarray | np.integer) and index.size and index.max() >= length:
             return int(index.max()), length
     return None
@@ -118,11 +123,7 @@ def _stray_index(eqn: JaxprEqn, arguments: list[Any]) -> tuple[int, int] | None:
 
 def _sparse_dot(eqn: JaxprEqn, arguments: list[Any]) -> Any:
     contracted, batch = eqn.params["dimension_numbers"]
-    if (
-        batch[0]
-        or len(contracted[0]) != 1
-        or any(type_of(a).dtype != np.float64 for a in (*eqn.invars, *eqn.outvars))
-    ):
+    if batch[0] or len(contracted[0]) != 1 or not is_double(eqn):
         return None
     for side in (0, 1):
         matrix, other = arguments[side], arguments[1 - side]
@@ -139,30 +140,21 @@ def _multiply(matrix: csr_array, other: Any) -> Any:
     """matrix @ other, as a gather and a sum. Rows of like length are padded to one length."""
     lengths, trailing = np.diff(matrix.indptr), (1,) * (other.ndim - 1)
     if lengths.max() * len(lengths) > 3 * matrix.nnz:
-        terms = matrix.data.reshape(-1, *trailing) * take(other, matrix.indices)
+        terms = matrix.data.reshape(-1, *trailing) * _take(other, matrix.indices)
         rows = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
         return jax.ops.segment_sum(terms, rows, len(lengths), indices_are_sorted=True)
     places = np.arange(lengths.max())
     entries = (matrix.indptr[:-1, None] + np.minimum(places, lengths[:, None] - 1)).clip(0, matrix.nnz - 1)
     weights = np.where(places < lengths[:, None], matrix.data[entries], 0.0)
-    return jnp.sum(weights.reshape(*weights.shape, *trailing) * take(other, matrix.indices[entries]), axis=1)
+    return jnp.sum(weights.reshape(*weights.shape, *trailing) * _take(other, matrix.indices[entries]), axis=1)
 
 
-def take(array: Any, positions: Any) -> Any:
+def _take(array: Any, positions: Any) -> Any:
     """array[positions], for positions that are known to be in range, as one plain gather."""
     offsets = tuple(range(positions.ndim, positions.ndim + array.ndim - 1))
     numbers = lax.GatherDimensionNumbers(offsets, (0,), (0,))
     indices = positions.astype(np.int32)[..., None]
     return lax.gather(array, indices, numbers, (1, *array.shape[1:]), mode="promise_in_bounds")
-
-
-def select(vector: Any, positions: Indices) -> Any:
-    """vector[positions], as a slice where they are evenly spaced."""
-    step = int(positions[1] - positions[0]) if len(positions) > 1 else 1
-    if step > 0 and (np.diff(positions) == step).all():
-        whole = len(positions) == len(vector)
-        return vector if whole else lax.slice(vector, [int(positions[0])], [int(positions[-1]) + 1], [step])
-    return take(vector, positions)
 
 
 def prepare(jaxpr: ClosedJaxpr, rows: Indices | None = None) -> ClosedJaxpr:

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gefunc_py.autodiff.prepare import select
 from gefunc_py.jaxpr.scalars import NotScalar, ScalarGraph
+from gefunc_py.jaxpr.selection import add_at, select
 from gefunc_py.layout import Indices
 
 _SHORT_SUM = 4  # terms; a longer one is not written into a formula
@@ -164,9 +164,5 @@ class Rolled:
         terms = select(jnp.concatenate(results), order)
         if len(level.owners) == len(level.sums):
             return terms
-        numbers, owners = (
-            lax.ScatterDimensionNumbers((), (0,), (0,)),
-            np.array(level.owners, np.int32)[:, None],
-        )
         zeros = np.full(len(level.sums), -0.0)  # to which adding any number gives that number
-        return lax.scatter_add(zeros, owners, terms, numbers, mode="promise_in_bounds")
+        return add_at(zeros, np.array(level.owners), terms)

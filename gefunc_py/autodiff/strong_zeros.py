@@ -92,7 +92,7 @@ class StrongZeros(Rewriter):
     def _dot(self, eqn: JaxprEqn, arguments: list[Any], wins: list[bool]) -> Any:
         bad = [~jnp.isfinite(a) for a in arguments]
         (result,) = bind(eqn, [jnp.where(mask, 0, a) for mask, a in zip(bad, arguments, strict=True)])
-        return jnp.where(_spoilt(eqn, bad, _effective(arguments, wins)), np.nan, result)
+        return jnp.where(_meets_bad(eqn, bad, _effective(arguments, wins)), np.nan, result)
 
 
 def _effective(arguments: list[Any], wins: list[bool]) -> list[Any]:
@@ -105,7 +105,7 @@ def _meet(eqn: JaxprEqn, left: Any, right: Any) -> Any:
     return bind(counting, [jnp.asarray(left, float), jnp.asarray(right, float)])[0] > 0
 
 
-def _spoilt(eqn: JaxprEqn, bad: list[Any], effective: list[Any]) -> Any:
+def _meets_bad(eqn: JaxprEqn, bad: list[Any], effective: list[Any]) -> Any:
     return _meet(eqn, bad[0], effective[1]) | _meet(eqn, effective[0], bad[1])
 
 
@@ -138,7 +138,7 @@ class Validity(StrongZeros):
         wins = self.winners(eqn)
         if facts(eqn).is_contraction:
             effective, bad = _effective(arguments, wins), [~jnp.isfinite(a) for a in arguments]
-            return jnp.where(_spoilt(eqn, bad, effective), np.nan, _meet(eqn, *effective).astype(float))
+            return jnp.where(_meets_bad(eqn, bad, effective), np.nan, _meet(eqn, *effective).astype(float))
         left, right = arguments
         factors = left, lax.div(np.float64(1), right) if eqn.primitive.name == "div" else right
         finite = lax.bitwise_and(*map(lax.is_finite, factors))

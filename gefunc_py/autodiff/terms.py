@@ -18,18 +18,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, DebugInfo, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, Literal, Var, jaxpr_as_fun
 
 from gefunc_py.autodiff import colouring
 from gefunc_py.autodiff.colouring import Colouring, Costs, Entries
 from gefunc_py.autodiff.passes import Primal, Sweep, TooManyPasses, sweep
-from gefunc_py.autodiff.prepare import select
 from gefunc_py.errors import GefuncError
 from gefunc_py.jaxpr.access import Access
-from gefunc_py.jaxpr.basics import bind, dtype, primitives, restage, shape, size, variables
-from gefunc_py.jaxpr.evaluation import evaluate, is_pure
+from gefunc_py.jaxpr.basics import bind, dtype, is_callback, primitives, restage, shape, size, variables, walk
+from gefunc_py.jaxpr.evaluation import known_indices
 from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.jaxpr.program import Program
+from gefunc_py.jaxpr.selection import add_at, select
 from gefunc_py.layout import Indices, Mask
 from gefunc_py.sparsity import dependence
 
@@ -68,22 +68,8 @@ def _work(eqns: Sequence[JaxprEqn]) -> int:
     return sum(max(map(size, (*eqn.outvars, *eqn.invars)), default=0) for eqn in eqns)
 
 
-def _reached(program: Program, sources: Sequence[Var]) -> set[Var]:
-    reached = set(sources)
-    for eqn in program.eqns:
-        if not reached.isdisjoint(variables(eqn.invars)):
-            reached.update(eqn.outvars)
-    return reached
-
-
-def _closed(program: Program, inputs: Sequence[Var], outputs: Sequence[Any]) -> ClosedJaxpr:
-    part, info = program.part(inputs, outputs), DebugInfo("stage", "stage", None, None)
-    jaxpr = Jaxpr(list(part.consts), list(inputs), list(outputs), list(part.eqns), frozenset(), info)
-    return ClosedJaxpr(jaxpr, list(part.consts.values()))
-
-
 def _find_cuts(program: Program, count: int) -> list[_Cut]:
-    active, unknown = _reached(program, program.inputs[:count]), _reached(program, program.inputs)
+    active, unknown = program.reached(program.inputs[:count]), program.reached(program.inputs)
     eqns = [
         eqn
         for eqn in program.eqns
@@ -94,17 +80,14 @@ def _find_cuts(program: Program, count: int) -> list[_Cut]:
         and indices not in unknown
         and size(indices) > shape(indices)[-1]  # more than one window
     ]
-    cuts = []
-    for eqn in eqns if len(eqns) <= _MOST_CUTS else ():
-        if not is_pure((jaxpr := _closed(program, [], eqn.invars[1:2])).eqns):
-            return []
-        cuts.append(_Cut(eqn, evaluate(jaxpr).clip(-1, 2**40).astype(np.int64).reshape(shape(eqn.invars[1]))))
-    return cuts
+    found = [known_indices(program, eqn.invars[1]) for eqn in eqns] if len(eqns) <= _MOST_CUTS else []
+    cuts = [_Cut(eqn, indices) for eqn, indices in zip(eqns, found, strict=False) if indices is not None]
+    return cuts if len(cuts) == len(eqns) else []
 
 
 def _is_one_formula(program: Program, count: int) -> bool:
     """Tell whether element k of the result depends on just element k of the first `count` inputs."""
-    active, own = _reached(program, program.inputs[:count]), shape(program.outputs[0])
+    active, own = program.reached(program.inputs[:count]), shape(program.outputs[0])
     eqns = [eqn for eqn in program.eqns if not active.isdisjoint(eqn.outvars)]
     is_elementwise = all(facts(eqn).is_elementwise or facts(eqn).dependence == "select" for eqn in eqns)
     return len(program.outputs) == 1 and is_elementwise and all(shape(var) == own for var in active)
@@ -183,7 +166,7 @@ class _Chain:
         read = dict.fromkeys(variables([*(atom for eqn in part.eqns for atom in eqn.invars), *outputs]))
         active = [var for var in read if differentiate and self._terms.get(var)]
         inputs = [*active, *(var for var in read if var in self._values and var not in active)]
-        arrays, jaxpr = [self._values[var] for var in inputs], _closed(self._program, inputs, outputs)
+        arrays, jaxpr = [self._values[var] for var in inputs], self._program.part(inputs, outputs).closed()
         stage = Primal(jaxpr, len(active))
         entries = self._entries(stage) if active else None
         if not entries:
@@ -201,9 +184,8 @@ class _Chain:
         made = sweep(stage, plan)
         value, *pieces = jaxpr_as_fun(made.jaxpr)(*arrays, *map(self._seeded, made.tables))
         firsts = np.cumsum([0, *(piece.size for piece in pieces)])
-        kinds = (np.searchsorted(firsts, made.places, "right") - 1) * len(active) + stage.owners(
-            plan.wanted.columns
-        )
+        piece_of = np.searchsorted(firsts, made.places, "right") - 1
+        kinds = piece_of * len(active) + stage.owners(plan.wanted.columns)
         terms: list[_Terms] = []
         for kind in np.flatnonzero(np.bincount(kinds)).tolist():
             (piece, k), mine = divmod(kind, len(active)), np.flatnonzero(kinds == kind)
@@ -221,11 +203,7 @@ class _Chain:
             count, length = stage.variables, size(program.outputs[0])
             rows = np.repeat(np.arange(length), count)
             return Entries(rows, rows + np.tile(stage.starts[:-1], length), (length, length * count))
-        last = (
-            _closed(program, program.inputs, program.outputs[-1:])
-            if len(program.outputs) > 1
-            else stage.jaxpr
-        )
+        last = program.part(program.inputs, program.outputs[-1:]).closed()
         return Entries.of(dependence(last, stage.is_variable).pattern)
 
     def _seeded(self, table: np.ndarray) -> Any:
@@ -250,17 +228,14 @@ class _Chain:
             raise _TooManyPaths
         entry = np.repeat(np.arange(len(columns)), meetings)
         turn = np.arange(total) - (np.cumsum(meetings) - meetings)[entry]
-        term = used[np.argsort(terms.rows[used], kind="stable")][
-            (np.cumsum(counts) - counts)[columns[entry]] + turn
-        ]
+        by_row = used[np.argsort(terms.rows[used], kind="stable")]
+        term = by_row[(np.cumsum(counts) - counts)[columns[entry]] + turn]
         length = len(terms.rows)
         if terms.values is None or 2 * total < length or np.bincount(term).max() > 1:
             values = _times(_pick(terms.values, term), _pick(factors, places[entry]))
             return _Terms(values, rows[entry], terms.columns[term])
-        new_rows, own_places = (
-            np.full(length, -1),
-            np.full(length, places[0]),
-        )  # the terms stay where they are
+        # Most of the terms are used once, so they stay where they are.
+        new_rows, own_places = np.full(length, -1), np.full(length, places[0])
         new_rows[term], own_places[term] = rows[entry], places[entry]
         return _Terms(_times(terms.values, _pick(factors, own_places)), new_rows, terms.columns)
 
@@ -273,13 +248,7 @@ class _Chain:
         for each, places in zip(terms, targets, strict=True):
             if len(kept := np.flatnonzero(places >= 0)):
                 self.cost += _MOVING * len(kept)
-                numbers, indices = (
-                    lax.ScatterDimensionNumbers((), (0,), (0,)),
-                    places[kept, None].astype(np.int32),
-                )
-                sums = lax.scatter_add(
-                    sums, indices, select(_in_memory(each), kept), numbers, mode="promise_in_bounds"
-                )
+                sums = add_at(sums, places[kept], select(_in_memory(each), kept))
         return sums
 
     def _merged(self, terms: list[_Terms]) -> list[_Terms]:
@@ -320,8 +289,8 @@ def sweep_by_terms(program: Primal, entries: Entries, wanted: Mask) -> tuple[Swe
 
     Python code stays out of it, as two stages might each call the same function.
     """
-    whole, names = Program.of(program.jaxpr), primitives(program.jaxpr)
-    if program.jaxpr.effects or whole.mutates or any("callback" in name for name in names):
+    whole = Program.of(program.jaxpr)
+    if program.jaxpr.effects or whole.mutates or any(map(is_callback, walk(whole.eqns))):
         return None
     if not (cuts := _find_cuts(whole, program.variables)):
         return None

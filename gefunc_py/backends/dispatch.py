@@ -38,19 +38,15 @@ class Dispatch:
     placements: dict[str, Placement]
 
 
-def not_for_other_systems(cause: str, platforms: tuple[str, ...], place: Origin | None = None) -> GefuncError:
-    return GefuncError(
-        f"{cause}, so the library cannot be built here for {', '.join(platforms)}: it would embed this "
-        "machine's Python. Build it on that system. Send along the model's Python files and the data that "
-        "they read, and install gefunc-py and the packages that they import there.",
-        place,
-    )
-
-
 def _refuse(request: Request, error: Refusal) -> None:
     """Raise the error, unless embedded Python may stand in."""
     if request.elsewhere:
-        raise not_for_other_systems(error.cause, request.elsewhere, error.place) from error.__cause__
+        raise GefuncError(
+            f"{error.cause}, so the library cannot be built here for {', '.join(request.elsewhere)}: it "
+            "would embed this machine's Python. Build it on that system. Send along the model's Python files "
+            "and the data that they read, and install gefunc-py and the packages that they import there.",
+            error.place,
+        ) from error.__cause__
     if request.backend == "native":
         raise error
 

@@ -12,12 +12,11 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from gefunc_py import compat
 from gefunc_py.errors import GefuncError
-from gefunc_py.jaxpr.basics import origin, type_of, walk
+from gefunc_py.jaxpr.basics import origin, struct, walk
 
 
 def _calls_python(equation: JaxprEqn) -> bool:
-    shapes = [jax.ShapeDtypeStruct(type_of(atom).shape, type_of(atom).dtype) for atom in equation.invars]
-    traced = jax.jit(partial(equation.primitive.bind, **equation.params)).trace(*shapes)
+    traced = jax.jit(partial(equation.primitive.bind, **equation.params)).trace(*map(struct, equation.invars))
     return compat.CALLBACK_TARGET in traced.lower(lowering_platforms=("cpu",)).as_text()
 
 

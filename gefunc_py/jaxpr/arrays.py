@@ -18,6 +18,11 @@ def to_numpy(numbers: Any) -> Any:
     return numbers if jax.dtypes.issubdtype(dtype, jax.dtypes.extended) else np.asarray(numbers)
 
 
+def constant_array(numbers: Any, aval: Any) -> Any:
+    """A jaxpr's constant or literal as an array. A Python number takes its type from the jaxpr."""
+    return np.asarray(numbers, aval.dtype) if np.isscalar(numbers) else to_numpy(numbers)
+
+
 def compact(array: Any) -> NDArray[Any]:
     """A view with every broadcast axis cut to length 1."""
     array = np.asarray(array)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import compress
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -19,9 +20,10 @@ from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.model.origin import first_user_line
 
 Shape = tuple[int, ...]
+_Item = TypeVar("_Item")
 
 CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
-_NO_NAMES = DebugInfo("kernel", "kernel", None, None)
+NO_NAMES = DebugInfo("kernel", "kernel", None, None)
 
 
 def shape(atom: Any) -> tuple[int, ...]:
@@ -46,6 +48,16 @@ def walk(eqns: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
         yield eqn
         for inner in jaxprs_in_params(eqn.params):
             yield from walk(inner.eqns)
+
+
+def reachable(roots: Iterable[_Item], successors: Callable[[_Item], Iterable[_Item]]) -> set[_Item]:
+    """Find the roots and all that they lead to, without recursion."""
+    seen, pending = set(), list(roots)
+    while pending:
+        if (item := pending.pop()) not in seen:
+            seen.add(item)
+            pending += successors(item)
+    return seen
 
 
 def origin(eqn: JaxprEqn) -> Origin | None:
@@ -93,11 +105,47 @@ def of_some(eqn: JaxprEqn, operands: Sequence[Any], active: Sequence[int]) -> Ca
     return function
 
 
+def differentiable(eqn: JaxprEqn) -> tuple[int, ...]:
+    """The positions of the operands in which a custom rule gives derivatives."""
+    return tuple(k for k, atom in enumerate(eqn.invars) if k >= eqn.params["num_consts"] and is_float(atom))
+
+
+def trace_rule(eqn: JaxprEqn, active: Sequence[int]) -> ClosedJaxpr:
+    """The program of a custom rule for some operands.
+
+    That of a `custom_jvp` takes the operands and their tangents, and gives the results and theirs. That of a
+    `custom_vjp` takes the operands and the real results' cotangents, and gives those of the active operands.
+    """
+    arity, is_forward = len(eqn.invars), eqn.primitive.name == "custom_jvp_call"
+
+    def derivative(*given: Any) -> Any:
+        function, point = of_some(eqn, given[:arity], active), tuple(given[k] for k in active)
+        if not is_forward:
+            return jax.vjp(function, *point, has_aux=True)[1](list(given[arity:]))
+        _, changes, results = jax.jvp(function, point, given[arity:], has_aux=True)
+        return results, changes
+
+    seeds = [eqn.invars[k] for k in active] if is_forward else filter(is_float, eqn.outvars)
+    return restage(derivative, map(struct, (*eqn.invars, *seeds)))
+
+
+def with_tangents(eqn: JaxprEqn, flat: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """What a `custom_jvp` rule returns, from an equation's results and then the tangents of the real ones."""
+    results, tangents = list(flat[: len(eqn.outvars)]), iter(flat[len(eqn.outvars) :])
+    zero = partial(np.zeros, dtype=jax.dtypes.float0)
+    return results, [next(tangents) if is_float(var) else zero(shape(var)) for var in eqn.outvars]
+
+
 def callee(eqn: JaxprEqn) -> Any:
     """The jaxpr that an equation merely calls, or None."""
     if facts(eqn).dependence != "call":
         return None
     return eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+
+
+def is_callback(eqn: JaxprEqn) -> bool:
+    """Whether an equation calls Python. It goes by the name, so that a new kind of callback counts too."""
+    return "callback" in eqn.primitive.name
 
 
 def is_error_check(eqn: JaxprEqn) -> bool:
@@ -168,7 +216,7 @@ def opened(jaxpr: ClosedJaxpr, outputs: slice = slice(None)) -> Jaxpr:
     """The program with its constants as its first arguments."""
     inner = jaxpr.jaxpr
     inputs = [*inner.constvars, *inner.invars]
-    return Jaxpr([], inputs, inner.outvars[outputs], inner.eqns, inner.effects, _NO_NAMES)
+    return Jaxpr([], inputs, inner.outvars[outputs], inner.eqns, inner.effects, NO_NAMES)
 
 
 def prune(jaxpr: ClosedJaxpr, outputs: slice = slice(None)) -> ClosedJaxpr:
@@ -177,4 +225,4 @@ def prune(jaxpr: ClosedJaxpr, outputs: slice = slice(None)) -> ClosedJaxpr:
     kept, used = dce_jaxpr(opened(jaxpr, outputs), True, instantiate=kept_anyway)
     consts = list(compress(jaxpr.consts, used))
     constvars, inputs = kept.invars[: len(consts)], kept.invars[len(consts) :]
-    return ClosedJaxpr(Jaxpr(constvars, inputs, kept.outvars, kept.eqns, kept.effects, _NO_NAMES), consts)
+    return ClosedJaxpr(Jaxpr(constvars, inputs, kept.outvars, kept.eqns, kept.effects, NO_NAMES), consts)

@@ -10,7 +10,7 @@ from typing import Any
 
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
-from gefunc_py.jaxpr.basics import is_float
+from gefunc_py.jaxpr.basics import is_float, reachable
 from gefunc_py.jaxpr.program import Program
 from gefunc_py.jaxpr.walker import Walker
 
@@ -44,11 +44,11 @@ class Dataflow(Walker):
 
     def forward(self, sources: Iterable[Var], passes: EdgeTest = lambda edge: True) -> set[Var]:
         """These variables and all that they affect, along the edges that pass."""
-        return _search(sources, lambda var: (e.target for e in self._leaving.get(var, ()) if passes(e)))
+        return reachable(sources, lambda var: (e.target for e in self._leaving.get(var, ()) if passes(e)))
 
     def backward(self, targets: Iterable[Var], passes: EdgeTest = lambda edge: True) -> set[Var]:
         """These variables and all that affect them, along the edges that pass."""
-        return _search(targets, lambda var: (e.source for e in self._entering.get(var, ()) if passes(e)))
+        return reachable(targets, lambda var: (e.source for e in self._entering.get(var, ()) if passes(e)))
 
     def holding(self, test: Callable[[Any], bool], passes: EdgeTest = lambda edge: True) -> list[Var]:
         """The variables that hold, or directly take, a real constant that meets the test."""
@@ -121,14 +121,3 @@ class Dataflow(Walker):
     def while_loop(self, eqn: JaxprEqn, of_test: list[Any], fixed: list[Any], carry: list[Any]) -> list[Any]:
         state = self._loop(eqn, eqn.params["body_jaxpr"], fixed, carry)
         return self._affect(eqn, self._enter(eqn, eqn.params["cond_jaxpr"], [*of_test, *state]).outputs)
-
-
-def _search(starts: Iterable[Var], neighbours: Callable[[Var], Iterable[Var]]) -> set[Var]:
-    found = set(starts)
-    pending = list(found)
-    while pending:
-        for var in neighbours(pending.pop()):
-            if var not in found:
-                found.add(var)
-                pending.append(var)
-    return found

@@ -11,12 +11,13 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from gefunc_py import compat, limits
 from gefunc_py.jaxpr.access import Access
-from gefunc_py.jaxpr.arrays import to_numpy
+from gefunc_py.jaxpr.arrays import constant_array, to_numpy
 from gefunc_py.jaxpr.basics import bind, dtype, is_plain, largest, shape, size, walk
 from gefunc_py.jaxpr.primitives import facts
+from gefunc_py.jaxpr.program import Program
 from gefunc_py.jaxpr.rounding import Stepwise
 from gefunc_py.jaxpr.walker import Walker, flatten
-from gefunc_py.layout import Floats
+from gefunc_py.layout import Floats, Indices
 
 # These may run the user's Python, or have no fixed value. Nor is anything with an effect ever run.
 _NEVER = ("callback", "ffi_call", "call_exported", "noinline", "empty", "rng_uniform", "platform_index")
@@ -84,8 +85,7 @@ def _indexed(eqn: JaxprEqn, array: Any, indices: Any, new: Any = None) -> list[A
 
 
 class _NumpyWalker(Walker):
-    def constant(self, numbers: Any, aval: Any) -> Any:
-        return np.asarray(numbers, aval.dtype) if np.isscalar(numbers) else to_numpy(numbers)
+    constant = staticmethod(constant_array)
 
     def primitive(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         with np.errstate(all="ignore"):
@@ -102,6 +102,17 @@ def evaluate(jaxpr: ClosedJaxpr, *arguments: Any) -> Floats:
     else:
         results = compiled(jaxpr)(*arguments)
     return np.concatenate([np.zeros(0), *map(np.ravel, map(np.asarray, results))])
+
+
+def known_indices(program: Program, atom: Any) -> Indices | None:
+    """Work out an array of indices, unless it depends on the program's inputs or is unsafe to compute."""
+    if isinstance(atom, Literal) or atom in program.consts:
+        numbers = np.asarray(atom.val if isinstance(atom, Literal) else program.consts[atom], np.float64)
+    elif is_pure((part := program.part([], [atom])).eqns) and {atom, *part.users}.isdisjoint(program.inputs):
+        numbers = evaluate(part.closed())
+    else:
+        return None
+    return numbers.clip(-1, 2**40).astype(np.int64).reshape(shape(atom))
 
 
 def interpreted(jaxpr: ClosedJaxpr) -> Callable[..., list[Floats]]:

@@ -17,8 +17,9 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
+from gefunc_py.jaxpr import basics
 from gefunc_py.jaxpr.axes import Axes, Labels, axes_of, new_shape, with_lengths
-from gefunc_py.jaxpr.basics import callee, is_error_check, is_float, of_some, restage, shape, type_of
+from gefunc_py.jaxpr.basics import callee, is_error_check, is_float, restage, shape, trace_rule, type_of
 from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.jaxpr.program import Program
 from gefunc_py.jaxpr.walker import split_scan, split_while
@@ -189,7 +190,7 @@ class Lanes:
     def _add_rule(self, operands: list[Labels], results: list[Labels], orders: int) -> None:
         """The rule's own classes tell which of the equation's run together, and which are coupled."""
         try:
-            classes, _, ends = _rule(self._eqn, _differentiable(self._eqn), orders)
+            classes, _, ends = _rule(self._eqn, basics.differentiable(self._eqn), orders)
             found = [classes.find(label) for own in ends for label in own]
         except Exception:  # whatever is wrong with a rule is reported where it is used
             found = [None for own in (*operands, *results) for _ in own]
@@ -215,10 +216,8 @@ class Lanes:
     def _with_rule(self, called: ClosedJaxpr, lengths: Lengths) -> dict[str, Any]:
         """A rule is traced for fixed shapes. So it gets a new one, which runs its resized program."""
         eqn, ours = self._eqn, [label for own in self.axes.operands + self.axes.results for label in own]
-        floats, differentiable = (
-            [k for k, var in enumerate(eqn.outvars) if is_float(var)],
-            _differentiable(eqn),
-        )
+        floats = [k for k, var in enumerate(eqn.outvars) if is_float(var)]
+        differentiable = basics.differentiable(eqn)
 
         @cache
         def derivative(active: tuple[int, ...]) -> Any:
@@ -234,13 +233,7 @@ class Lanes:
         def forward(arguments: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
             active = tuple(k for k in differentiable if not isinstance(tangents[k], SymbolicZero))
             both = derivative(active)(*arguments, *(tangents[k] for k in active))
-            results, changes = (
-                both[: len(eqn.outvars)],
-                dict(zip(floats, both[len(eqn.outvars) :], strict=True)),
-            )
-            return results, [
-                changes.get(k, np.zeros(r.shape, jax.dtypes.float0)) for k, r in enumerate(results)
-            ]
+            return basics.with_tangents(eqn, both)
 
         def backward(arguments: tuple[Any, ...], weights: list[Any]) -> tuple[Any, ...]:
             pulled = derivative(differentiable)(*arguments, *(weights[k] for k in floats))
@@ -258,10 +251,6 @@ class Lanes:
         return call.params | {"call_jaxpr": called}
 
 
-def _differentiable(eqn: JaxprEqn) -> tuple[int, ...]:
-    return tuple(k for k, atom in enumerate(eqn.invars) if k >= eqn.params["num_consts"] and is_float(atom))
-
-
 def _rule(eqn: JaxprEqn, active: tuple[int, ...], orders: int) -> tuple[_Classes, _Body, list[Labels]]:
     """The program of a custom rule for some operands, and the labels there of the operands and results.
 
@@ -271,17 +260,8 @@ def _rule(eqn: JaxprEqn, active: tuple[int, ...], orders: int) -> tuple[_Classes
     labels = [classes.fresh(atom) for atom in (*eqn.invars, *eqn.outvars)]
     floats = [arity + k for k, var in enumerate(eqn.outvars) if is_float(var)]
     is_forward = eqn.primitive.name == "custom_jvp_call"
-
-    def derivative(*given: Any) -> Any:
-        function, point = of_some(eqn, given[:arity], active), tuple(given[k] for k in active)
-        if not is_forward:
-            return jax.vjp(function, *point, has_aux=True)[1](list(given[arity:]))
-        _, changes, results = jax.jvp(function, point, given[arity:], has_aux=True)
-        return results, changes
-
     inputs = [*range(arity), *(active if is_forward else floats)]
     outputs = [*range(arity, len(labels)), *floats] if is_forward else active
-    atoms = [*eqn.invars, *eqn.outvars]
-    jaxpr = restage(derivative, (type_of(atoms[k]) for k in inputs))
+    jaxpr = trace_rule(eqn, active)
     body = classes.add(jaxpr, [labels[k] for k in inputs], [labels[k] for k in outputs], sums=not is_forward)
     return classes, body, labels

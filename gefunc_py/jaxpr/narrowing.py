@@ -13,7 +13,6 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,15 +22,15 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from gefunc_py.jaxpr.access import Access
-from gefunc_py.jaxpr.arrays import shrink, to_numpy
+from gefunc_py.jaxpr.arrays import constant_array, shrink
 from gefunc_py.jaxpr.axes import Labels, new_shape
 from gefunc_py.jaxpr.basics import bind, prune, restage, shape, size, variables, walk
-from gefunc_py.jaxpr.evaluation import evaluate, fold, is_pure
+from gefunc_py.jaxpr.evaluation import fold, known_indices
 from gefunc_py.jaxpr.lanes import Lanes
 from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.jaxpr.program import Program
 from gefunc_py.jaxpr.rewriting import Rewriter
-from gefunc_py.jaxpr.selection import Selection
+from gefunc_py.jaxpr.selection import Selection, add_at
 from gefunc_py.layout import Indices
 
 _LARGEST_SHARE = 0.5  # of a cheap array; to gather more than this costs more than it saves
@@ -230,32 +229,25 @@ class _Windows(NamedTuple):
         if not len(landing):
             return _Recipe([(0, sums)], lambda array: [array], [sums])
         terms = Selection.of(shape(eqn.invars[2]), _unlabelled(self.windows), landing)
-        corners = wide.find(self.places.ravel()[landing]).astype(np.int32)[:, None]
+        targets = wide.find(self.places.ravel()[landing])
 
         def run(array: Any, updates: Any) -> list[Any]:
-            numbers = lax.ScatterDimensionNumbers(tuple(range(1, array.ndim)), (0,), (0,))
             updates = jnp.reshape(updates, (len(landing), *array.shape[1:]))
             scatter = lax.scatter_add if eqn.primitive.name == "scatter-add" else lax.scatter_sub
-            return [
-                sums.from_widened(scatter(array, corners, updates, numbers, mode="promise_in_bounds"), wide)
-            ]
+            return [sums.from_widened(add_at(array, targets, updates, scatter), wide)]
 
         return _Recipe([(0, wide), (2, terms)], run, [sums])
 
 
 class _Demand:
-    """The backward pass. An array is *dear* if a loop, a branch, a solve or a callback leads to it."""
+    """The backward pass. An array is *costly* if a loop, a branch, a solve or a callback leads to it."""
 
     def __init__(self, program: Program) -> None:
         self._program = program
         self._wanted: dict[Var, list[Selection]] = defaultdict(list)
-        self._varying, self._dear = set(program.inputs), set[Var]()
-        for eqn in program.eqns:
-            read = variables(eqn.invars)
-            if not self._varying.isdisjoint(read) or not is_pure([eqn]):
-                self._varying.update(eqn.outvars)
-            if not self._dear.isdisjoint(read) or any(facts(e).costly for e in walk([eqn])):
-                self._dear.update(eqn.outvars)
+        costly = (eqn for eqn in program.eqns if any(facts(inner).costly for inner in walk([eqn])))
+        self._costly = program.reached([var for eqn in costly for var in eqn.outvars])
+        self._made = {var for eqn in program.eqns for var in eqn.outvars}
         self._outputs = set(variables(program.outputs))
         self.narrows = False
 
@@ -280,11 +272,11 @@ class _Demand:
         if var not in self._wanted:
             return None
         first, *others = {each.key: each for each in self._wanted.pop(var)}.values()
-        is_inner = var not in self._dear and var not in self._outputs
+        is_inner = var not in self._costly and var not in self._outputs
         if is_inner and not others and 0 < first.size <= _MOST_COPYING * size(var):
             return first  # a gather is quickest at the start, even if it then repeats some cheap work
         union = Selection.union([first, *others])
-        most = size(var) - 1 if var in self._dear else _LARGEST_SHARE * size(var)
+        most = size(var) - 1 if var in self._costly else _LARGEST_SHARE * size(var)
         return union if 0 < union.size <= most else _whole(var)
 
     def _narrowed(self, eqn: JaxprEqn, wanted: list[Selection | None]) -> _Recipe | None:
@@ -302,7 +294,7 @@ class _Demand:
         picks = self._picks(eqn, lanes, wanted)
         is_on_lanes = all(each is None or len(each.positions) == len(picks) for each in wanted)
         if first is not None and name in ("gather", "scatter-add", "scatter-sub"):
-            indices = self._known(eqn.invars[1])
+            indices = known_indices(self._program, eqn.invars[1])
             found = None if indices is None else _Windows.of(eqn, lanes, indices)
             if (
                 found
@@ -346,19 +338,6 @@ class _Demand:
             labels.pop()
         return {}
 
-    @cached_property
-    def _made(self) -> set[Var]:
-        return {var for eqn in self._program.eqns for var in eqn.outvars}
-
-    def _known(self, atom: Any) -> Indices | None:
-        if isinstance(atom, Literal) or atom in self._program.consts:
-            numbers = np.asarray(atom.val if isinstance(atom, Literal) else self._program.consts[atom])
-        elif atom in self._varying:
-            return None
-        else:
-            numbers = evaluate(restage(partial(Rewriter().run, self._program.part([], [atom]), []), []))
-        return numbers.astype(np.float64).clip(-1, 2**40).astype(np.int64).reshape(shape(atom))
-
 
 @dataclass(frozen=True, eq=False)
 class _Selected:
@@ -379,8 +358,7 @@ class _Narrower(Rewriter):
         self._steps = steps
 
     def constant(self, numbers: Any, aval: Any) -> _Selected:
-        array = np.asarray(numbers, aval.dtype) if np.isscalar(numbers) else to_numpy(numbers)
-        return _Selected(array, Selection(aval.shape, {}))
+        return _Selected(constant_array(numbers, aval), Selection(aval.shape, {}))
 
     def apply(self, eqn: JaxprEqn, operands: list[_Selected]) -> list[Any]:
         if (step := self._steps.get(eqn)) is None:

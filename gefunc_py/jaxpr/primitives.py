@@ -67,6 +67,7 @@ class Facts:
     underflows: bool = False  # it may round to 0 where no operand is 0
     steps: bool = False  # it jumps, though its results are real numbers
     costly: bool = False  # several passes over it share their work only under vmap
+    slow: bool = False  # one element takes as long as ten additions or more
     view: bool = False  # NumPy does it without copying
     numpy: Callable[..., Any] | None = None  # see `numpy_ops`
 
@@ -165,21 +166,21 @@ _add(_SUM, add=each(np.add), add_any=each(np.add), sub=each(np.subtract))
 _add(Facts("elementwise_sum", FINITE, NONE, ALL), neg=each(np.negative))
 _add(Facts("elementwise_sum", rounding=NONE), "complex conj imag real")
 _add(Facts("multiply", PRODUCT, CORRECT, ANY_ONE, underflows=True), mul=each(np.multiply))
-_add(Facts("divide", PRODUCT, CORRECT, slice(1), underflows=True), div=each(ops.divide))
+_add(Facts("divide", PRODUCT, CORRECT, slice(1), underflows=True, slow=True), div=each(ops.divide))
 _add(Facts("multiply_add"), "fma fmuladd")
 _add(Facts("integer_power", SINGULAR, CORRECT, underflows=True), integer_pow=ops.integer_power)
 _add(Facts("integer_power", FINITE, CORRECT, underflows=True), square=each(np.square))
 _add(Facts("one_minus_square"), one_minus_square=each_real(lambda a: (1 - a) * (1 + a)))
-_add(Facts("power", underflows=True), pow=each(np.power))
+_add(Facts("power", underflows=True, slow=True), pow=each(np.power))
 
 # Functions of one element that are 0 at 0
-_add(Facts("through_zero", FINITE, cancels=True), sin=each(np.sin))
-_add(Facts("through_zero", FINITE), tanh=each(np.tanh), erf=each_real(special.erf))
+_add(Facts("through_zero", FINITE, cancels=True, slow=True), sin=each(np.sin))
+_add(Facts("through_zero", FINITE, slow=True), tanh=each(np.tanh), erf=each_real(special.erf))
 _add(Facts("through_zero", FINITE), asinh=each_real(np.asinh), atan=each_real(np.atan))
 _add(Facts("through_zero", SINGULAR), expm1=each_real(np.expm1), log1p=each_real(np.log1p))
-_add(Facts("through_zero", SINGULAR), sinh=each_real(np.sinh), tan=each_real(np.tan))
+_add(Facts("through_zero", SINGULAR, slow=True), sinh=each_real(np.sinh), tan=each_real(np.tan))
 _add(Facts("through_zero", STEEP), asin=each_real(np.asin), cbrt=each_real(np.cbrt))
-_add(Facts("through_zero", STEEP, CORRECT), sqrt=each(np.sqrt))
+_add(Facts("through_zero", STEEP, CORRECT, slow=True), sqrt=each(np.sqrt))
 _add(Facts("through_zero", KINK, NONE), abs=each(np.abs))
 _add(Facts("through_zero", COPY, NONE), stop_gradient=each(np.asarray))
 _STEP = Facts("through_zero", KINK, Rounding.WHOLE, steps=True)
@@ -187,11 +188,11 @@ _add(_STEP, "round", ceil=each(np.ceil), floor=each(np.floor), sign=each(np.sign
 _add(Facts("through_zero"), "atanh bessel_i1e erf_inv reduce_precision")
 
 # Other functions that work element by element
-_add(Facts("elementwise", FINITE, cancels=True), cos=each(np.cos))
+_add(Facts("elementwise", FINITE, cancels=True, slow=True), cos=each(np.cos))
 _add(Facts("elementwise", FINITE, underflows=True), erfc=each_real(special.erfc))
-_add(Facts("elementwise", FINITE, underflows=True), logistic=each_real(special.expit))
-_add(Facts("elementwise", SINGULAR, underflows=True), exp=each(np.exp), exp2=each_real(np.exp2))
-_add(Facts("elementwise", SINGULAR), log=each(np.log), cosh=each_real(np.cosh))
+_add(Facts("elementwise", FINITE, underflows=True, slow=True), logistic=each_real(special.expit))
+_add(Facts("elementwise", SINGULAR, underflows=True, slow=True), exp=each(np.exp), exp2=each_real(np.exp2))
+_add(Facts("elementwise", SINGULAR, slow=True), log=each(np.log), cosh=each_real(np.cosh))
 _add(Facts("elementwise", SINGULAR), rsqrt=each_real(lambda a: 1 / np.sqrt(a)))
 _add(Facts("elementwise", underflows=True), "igammac")
 _add(Facts("elementwise", STEEP), acos=each_real(np.acos))

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from jax.extend.core import JaxprEqn, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
-from gefunc_py.jaxpr.basics import size, variables
+from gefunc_py.jaxpr.basics import NO_NAMES, size, variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +67,19 @@ class Program:
                 eqns.append(eqn)
                 needed.update(var for var in variables(eqn.invars) if var not in given)
         return Program({v: c for v, c in self.consts.items() if v in needed}, inputs, eqns[::-1], outputs)
+
+    def closed(self) -> ClosedJaxpr:
+        """Make a jaxpr of a program that has no effects."""
+        jaxpr = Jaxpr(list(self.consts), self.inputs, self.outputs, self.eqns, frozenset(), NO_NAMES)
+        return ClosedJaxpr(jaxpr, list(self.consts.values()))
+
+    def reached(self, sources: Sequence[Var]) -> set[Var]:
+        """These variables, and the results of every equation that they lead to."""
+        found = set(sources)
+        for eqn in self.eqns:
+            if not found.isdisjoint(variables(eqn.invars)):
+                found.update(eqn.outvars)
+        return found
 
 
 def is_mutable(atom: Any) -> bool:

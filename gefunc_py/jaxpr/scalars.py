@@ -15,8 +15,8 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from gefunc_py.jaxpr.access import Access
-from gefunc_py.jaxpr.arrays import to_numpy
-from gefunc_py.jaxpr.basics import bind, dtype, shape, size
+from gefunc_py.jaxpr.arrays import constant_array
+from gefunc_py.jaxpr.basics import bind, dtype, is_double, shape, size
 from gefunc_py.jaxpr.evaluation import fold
 from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.jaxpr.program import Program
@@ -44,10 +44,7 @@ class _Nodes:
 
 
 def _is_elementwise(eqn: JaxprEqn) -> bool:
-    known = facts(eqn)
-    return (known.is_elementwise or known.dependence in ("select", "convert", "logical")) and len(
-        eqn.outvars
-    ) == 1
+    return facts(eqn).keeps_places and len(eqn.outvars) == 1
 
 
 def is_scalar_code(program: Program) -> bool:
@@ -64,6 +61,8 @@ def is_scalar_code(program: Program) -> bool:
 
 class ScalarGraph(Walker):
     """The numbers below `inputs` stand for the graph's inputs. Each other is a step or a constant."""
+
+    constant = staticmethod(constant_array)
 
     def __init__(self, inputs: int) -> None:
         self.steps: dict[int, ScalarStep] = {}
@@ -102,9 +101,6 @@ class ScalarGraph(Walker):
             raise NotScalar
         return np.array([self.number(each) for each in value.ravel()], int).reshape(value.shape)
 
-    def constant(self, numbers: Any, aval: Any) -> Any:
-        return np.asarray(numbers, aval.dtype) if np.isscalar(numbers) else to_numpy(numbers)
-
     def primitive(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         if not any(isinstance(each, _Nodes) for each in operands):
             if (results := fold(eqn, operands)) is None:
@@ -118,7 +114,7 @@ class ScalarGraph(Walker):
             return [_Nodes(np.broadcast_to(array, shape(var))) for array, var in pairs]
         if _is_elementwise(eqn):
             return [_Nodes(self._elementwise(eqn, arrays))]
-        if any(dtype(atom) != np.float64 for atom in (*eqn.invars, *eqn.outvars)):
+        if not is_double(eqn):
             raise NotScalar
         if eqn.primitive.name == "reduce_sum":
             return [_Nodes(self._sum(arrays[0], eqn.params["axes"]))]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -122,3 +122,14 @@ def _gather(array: Any, wanted: Selection) -> Any:
     sizes = [1 if axis in axes else length for axis, length in enumerate(array.shape)]
     corners = np.stack(list(wanted.positions.values()), axis=1).astype(np.int32)
     return lax.gather(array, corners, numbers, sizes, mode="promise_in_bounds")
+
+
+def select(vector: Any, positions: Indices) -> Any:
+    """vector[positions], for positions that are known to be in range."""
+    return _gather(vector, Selection(vector.shape, {0: positions}))
+
+
+def add_at(array: Any, positions: Indices, terms: Any, scatter: Callable[..., Any] = lax.scatter_add) -> Any:
+    """array.at[positions].add(terms), for positions that are known to be in range, as one plain scatter."""
+    numbers = lax.ScatterDimensionNumbers(tuple(range(1, array.ndim)), (0,), (0,))
+    return scatter(array, positions.astype(np.int32)[:, None], terms, numbers, mode="promise_in_bounds")

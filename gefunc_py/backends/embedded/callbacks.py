@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
 from gefunc_py import compat
 from gefunc_py.callbacks.box import Box
 from gefunc_py.callbacks.messages import debug_print
-from gefunc_py.jaxpr.basics import is_decision, primitives, uses
+from gefunc_py.jaxpr.basics import dtype, is_decision, primitives, shape, struct, uses
 from gefunc_py.jaxpr.dataflow import Dataflow
 from gefunc_py.jaxpr.rewriting import Rewriter
 
@@ -54,8 +54,7 @@ def _losing_nan(jaxpr: ClosedJaxpr) -> set[Any]:
 
 
 def _callback(eqn: JaxprEqn, losing: set[Any]) -> Callback:
-    avals: list[Any] = [var.aval for var in eqn.outvars]
-    params, results = eqn.params, [(aval.shape, aval.dtype) for aval in avals]
+    params, results = eqn.params, [(shape(var), dtype(var)) for var in eqn.outvars]
     if eqn.primitive.name == "debug_print":
         form = params["fmt"], params["has_placeholders"], params["in_tree"], dict(params["static_args"])
         return Callback(partial(debug_print, *form), None, results)
@@ -77,10 +76,8 @@ class _Numberer(Rewriter):
         if eqn.primitive.name not in _PRIMITIVES:
             return super().apply(eqn, arguments)
         self.callbacks.append(_callback(eqn, self._losing))
-        results = [jax.ShapeDtypeStruct(*result) for result in self.callbacks[-1].results]
-        call = jax.ffi.ffi_call(
-            compat.CALLBACK_TARGET, results, has_side_effect=eqn.primitive.name != "pure_callback"
-        )
+        results, is_pure = list(map(struct, eqn.outvars)), eqn.primitive.name == "pure_callback"
+        call = jax.ffi.ffi_call(compat.CALLBACK_TARGET, results, has_side_effect=not is_pure)
         return list(call(*arguments, index=np.uint64(len(self.callbacks) - 1)))
 
 

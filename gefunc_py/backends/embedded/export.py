@@ -14,7 +14,7 @@ from gefunc_py import compat
 from gefunc_py.analysis.result import Kernel
 from gefunc_py.backends.embedded.callbacks import Callback, number_callbacks
 from gefunc_py.backends.hidden_callbacks import refuse_hidden_callbacks
-from gefunc_py.jaxpr.basics import primitives, type_of
+from gefunc_py.jaxpr.basics import primitives, struct
 from gefunc_py.jaxpr.rewriting import Rewriter
 
 # Each argument or result costs a microsecond or two a call. Below this size, a table is cheaper as a
@@ -58,19 +58,12 @@ class _SparseSolves(Rewriter):
             except RuntimeError:
                 return np.full(len(b), np.nan, b.dtype)
 
-        result = type_of(eqn.outvars[0])
-        return [jax.pure_callback(solve, jax.ShapeDtypeStruct(result.shape, result.dtype), *arguments)]
-
-
-def _without_spsolve(jaxpr: ClosedJaxpr) -> ClosedJaxpr:
-    if "spsolve" not in primitives(jaxpr):
-        return jaxpr
-    vectors = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in jaxpr.in_avals]
-    return jax.make_jaxpr(lambda *given: _SparseSolves().run(jaxpr, given))(*vectors)
+        return [jax.pure_callback(solve, struct(eqn.outvars[0]), *arguments)]
 
 
 def freeze(kernel: Kernel) -> Frozen:
-    closed, callbacks = number_callbacks(_without_spsolve(kernel.jaxpr))
+    closed = _SparseSolves().rewrite(kernel.jaxpr) if "spsolve" in primitives(kernel.jaxpr) else kernel.jaxpr
+    closed, callbacks = number_callbacks(closed)
     atoms = [*closed.jaxpr.outvars, *(atom for eqn in closed.jaxpr.eqns for atom in eqn.invars)]
     used = {atom for atom in atoms if isinstance(atom, Var)}
     inputs = [k for k, var in enumerate(closed.jaxpr.invars) if var in used and var.aval.size]

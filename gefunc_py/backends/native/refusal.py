@@ -10,7 +10,7 @@ from gefunc_py.analysis.result import Kernel
 from gefunc_py.backends.hidden_callbacks import refuse_hidden_callbacks
 from gefunc_py.backends.native.tensor.graph import Unsupported
 from gefunc_py.errors import GefuncError, Origin
-from gefunc_py.jaxpr.basics import origin, walk
+from gefunc_py.jaxpr.basics import is_callback, origin, walk
 
 
 class Refusal(GefuncError):
@@ -25,14 +25,10 @@ class Refusal(GefuncError):
 
 
 def refuse_python(kernels: Iterable[Kernel], owner: str) -> None:
-    for equation in walk([equation for kernel in kernels for equation in kernel.jaxpr.eqns]):
-        if "callback" in (name := equation.primitive.name) or name in ("debug_print", "spsolve"):
-            is_box = name in ("pure_callback", "io_callback") and hasattr(
-                compat.callback_function(equation), "box"
-            )
-            raise Refusal(
-                f"{owner} uses {'a black box' if is_box else name}, which needs Python", origin(equation)
-            )
+    for eqn in walk([eqn for kernel in kernels for eqn in kernel.jaxpr.eqns]):
+        if is_callback(eqn) or eqn.primitive.name in ("debug_print", "spsolve"):
+            what = "a black box" if hasattr(compat.callback_function(eqn), "box") else eqn.primitive.name
+            raise Refusal(f"{owner} uses {what}, which needs Python", origin(eqn))
 
 
 @contextmanager

@@ -16,7 +16,8 @@ from scipy.sparse import csr_array
 
 from gefunc_py.autodiff.colouring import colour_columns
 from gefunc_py.autodiff.kernels import Block
-from gefunc_py.jaxpr.basics import shape, size
+from gefunc_py.jaxpr.basics import is_callback, shape, size
+from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.layout import Layout
 
 CONSTANT = 255  # in place of the colour of a term whose derivative is constant
@@ -24,7 +25,6 @@ _MOST_COLOURS, _MOST_NUMBERS = 64, 1 << 24
 # Costs, in operations on one element of a long array.
 _PAIR, _ROW, _PYTHON, _FUNCTION = 12, 60, 100_000, 10
 _LIKELY_STEPS = 10  # of a while loop
-_FUNCTIONS = frozenset({"exp", "log", "sin", "cos", "tan", "tanh", "pow", "logistic", "erf", "div", "sqrt"})
 
 
 def _operations(eqns: Sequence[JaxprEqn]) -> int:
@@ -33,14 +33,11 @@ def _operations(eqns: Sequence[JaxprEqn]) -> int:
         name, inner = eqn.primitive.name, sum(_operations(each.eqns) for each in jaxprs_in_params(eqn.params))
         own = max(map(size, eqn.outvars), default=0)
         if name == "dot_general":  # which runs several times as fast as a plain loop
-            own *= (
-                1
-                + math.prod(shape(eqn.invars[0])[axis] for axis in eqn.params["dimension_numbers"][0][0]) // 3
-            )
-        own = _PYTHON * own if "callback" in name else _FUNCTION * own if name in _FUNCTIONS else own
-        total += own + inner * (
-            eqn.params["length"] if name == "scan" else _LIKELY_STEPS if name == "while" else 1
-        )
+            summed = eqn.params["dimension_numbers"][0][0]
+            own *= 1 + math.prod(shape(eqn.invars[0])[axis] for axis in summed) // 3
+        own *= _PYTHON if is_callback(eqn) else _FUNCTION if facts(eqn).slow else 1
+        steps = eqn.params["length"] if name == "scan" else _LIKELY_STEPS if name == "while" else 1
+        total += own + steps * inner
     return total
 
 

@@ -96,6 +96,23 @@ def test_loops_that_mix_their_cases_are_not_split():
     assert check_rows_of(apart + mixed) == [True] * len(apart) + [False] * len(mixed)
 
 
+def test_each_kind_of_batch_gives_a_row_its_own_lane():
+    def root(a):
+        return lax.while_loop(lambda y: abs(y * y - a) > 1e-15 * a, lambda y: (y + a / y) / 2, a)
+
+    def turned(u):
+        return lax.fori_loop(0, 3, lambda k, z: z * z / 2 + 1j * u[2], u[0] + 1j * u[1]).imag
+
+    batches = [
+        ((3, 60), lambda x: jnp.sort(jnp.sin(x), 0) ** 2),  # whose result is a view
+        ((60, 3), lambda x: lax.cumsum(jnp.sin(x), 1, reverse=True) ** 2),
+        ((60, 3), lambda x: lax.map(lambda u: jnp.tanh(u * u.sum()), x)),
+        ((60, 2), lambda x: jax.vmap(jax.vmap(root))(2 + x)),
+        ((60, 3), jax.vmap(turned)),
+    ]
+    assert check_rows_of(batches) == [True] * len(batches)
+
+
 @pytest.mark.slow
 def test_short_arrays(sanitized):
     chosen = [each for each in map(programs.program, range(12)) if each.sense == "=="]

@@ -14,8 +14,8 @@ import jax
 
 from .code import Code, Failure
 from .failures import explain, is_a
+from .host_log import HostLog
 from .kernels import Kernels, ffi
-from .voice import Voice
 
 OK, UNDEFINED, FATAL = 100, 101, 102  # the codes of kernel.h, plus PYTHON_BASE
 _MOST_BINDINGS = 4096
@@ -81,8 +81,8 @@ class LibraryWithCode(AttachedLibrary):
     """A library that also runs the user's Python. It shares nothing, as that code has state."""
 
     def __init__(self, address: int, owned: bool, archive: ZipFile, facts: dict[str, Any]) -> None:
-        self._lines, self._voice = facts["code"]["lines"], Voice(self._say, owned)
-        self._code = Code(archive, facts["code"], self._voice, owned)
+        self._lines, self._log = facts["code"]["lines"], HostLog(self._say, owned)
+        self._code = Code(archive, facts["code"], self._log, owned)
         super().__init__(address, owned, Kernels(archive, facts["kernels"], self._code.callbacks))
         self._bridge.ignores_broken_pipes = owned
 
@@ -92,7 +92,7 @@ class LibraryWithCode(AttachedLibrary):
 
     def _guarded(self, action: Callable[[], None]) -> int:
         try:
-            with self._voice.in_call(), jax.enable_x64(True):
+            with self._log.in_call(), jax.enable_x64(True):
                 action()
         except Failure as failure:
             return self._fail(FATAL, explain(failure.error, failure.culprit, self._lines))
@@ -109,7 +109,7 @@ class LibraryWithCode(AttachedLibrary):
 
     def _run(self, *where: int) -> int:
         self._code.failure = None
-        with self._voice.in_call():
+        with self._log.in_call():
             answer = super()._run(*where)
         failure = self._code.failure
         if failure is None:

@@ -17,7 +17,7 @@ from zipfile import ZipFile
 import jax
 import numpy as np
 
-from .voice import Voice
+from .host_log import HostLog
 
 PATHS = ("scratch_dir", "working_dir", "system_dir", "control_file")  # in the order of context.h
 _NOTHING = nullcontext()
@@ -43,8 +43,8 @@ def _blaming(culprit: str, function: Callable[..., Any], /, *arguments: Any, **k
 
 
 class Code:
-    def __init__(self, archive: ZipFile, facts: dict[str, Any], voice: Voice, owned: bool) -> None:
-        self._archive, self._facts, self._voice, self._owned = archive, facts, voice, owned
+    def __init__(self, archive: ZipFile, facts: dict[str, Any], log: HostLog, owned: bool) -> None:
+        self._archive, self._facts, self._log, self._owned = archive, facts, log, owned
         self._contents: dict[str, Any] = {}
         self._solve = ExitStack()
         # XLA may call back on several threads, and a simulator may not allow it.
@@ -92,13 +92,13 @@ class Code:
     @contextmanager
     def _on_another_thread(self) -> Iterator[None]:
         """The thread that called the library has all this already."""
-        with self._voice.on_this_thread(), jax.enable_x64(True):
+        with self._log.on_this_thread(), jax.enable_x64(True):
             yield
 
     def _call_back(
         self, function: Any, tree: Any, results: list[Any], *arrays: np.ndarray
     ) -> tuple[Any, ...]:
-        with self._lock, _NOTHING if self._voice.is_callers_thread() else self._on_another_thread():
+        with self._lock, _NOTHING if self._log.is_callers_thread() else self._on_another_thread():
             try:
                 if self.failure is None:
                     return _call(function, tree, results, arrays)

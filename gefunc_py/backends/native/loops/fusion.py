@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from gefunc_py.backends.native.loops import program, scalar
 from gefunc_py.backends.native.loops.program import LoopProgram, Nest, Statement, count
 from gefunc_py.backends.native.loops.scalar import Expr, MemRef
-from gefunc_py.backends.native.tensor.graph import reachable
 from gefunc_py.backends.native.tensor.ops import COMPARISONS, INT, Op
+from gefunc_py.jaxpr.basics import reachable
 
 _LOOK_BACK = 40  # statements
 _MOST_STORES, _LARGEST_BODY = 32, 600  # beyond these a fused loop is short of registers

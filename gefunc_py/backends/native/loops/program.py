@@ -172,8 +172,7 @@ def effort(roots: Sequence[Expr], loops: Sequence[Expr] = ()) -> int:
             trips[index] = max(count(index) // (start.data.size if start.op == Op.LOAD else 1), 1)
     for expr in everything:
         if expr.args:
-            rule = expr.op.formula(expr.args[0].dtype)
-            total += (rule.cost if rule else 1) * math.prod(trips.get(index, 1) for index in expr.free)
+            total += expr.op.cost(expr.args[0].dtype) * math.prod(trips.get(index, 1) for index in expr.free)
     return total
 
 

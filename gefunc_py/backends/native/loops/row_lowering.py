@@ -20,8 +20,9 @@ from gefunc_py.backends.native.loops.scalar import Expr, MemRef, table
 from gefunc_py.backends.native.loops.scalariser import Index, flatten, unflatten
 from gefunc_py.backends.native.loops.schedule import make_schedule, overlaps
 from gefunc_py.backends.native.tensor import constants
-from gefunc_py.backends.native.tensor.graph import Node, Region, reachable
+from gefunc_py.backends.native.tensor.graph import Node, Region
 from gefunc_py.backends.native.tensor.ops import OPAQUE, Op
+from gefunc_py.jaxpr.basics import reachable
 
 ROW = "row"  # the name of the one variable that is fixed throughout
 _LARGEST_PART = 4096  # elements

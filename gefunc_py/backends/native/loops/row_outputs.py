@@ -15,8 +15,9 @@ import numpy as np
 
 from gefunc_py.analysis.result import Block, Kernel
 from gefunc_py.backends.native.tensor import constants
-from gefunc_py.backends.native.tensor.graph import AxisMap, Node, Region, Shape, reachable
+from gefunc_py.backends.native.tensor.graph import AxisMap, Node, Region, Shape
 from gefunc_py.backends.native.tensor.ops import ELEMENTWISE, Op
+from gefunc_py.jaxpr.basics import reachable
 from gefunc_py.layout import Indices, Mask
 
 

@@ -112,9 +112,7 @@ class _RowWriter:
     ) -> None:
         ends, width = np.r_[0, np.cumsum(counts)], int(counts.max())
         firsts, turn, first = ends[:-1], scalar.var("entry", 0, width - 1), self._lookup(ends, row)
-        count = (
-            _formula(counts, row) or self._lookup(ends, row + 1) - first
-        )  # one table is fewer cache misses
+        count = _formula(counts, row) or self._lookup(ends, row + 1) - first  # needs no second table
 
         def formula(values: Indices, limit: float) -> Expr:
             leading = values[np.minimum(firsts, len(values) - 1)]

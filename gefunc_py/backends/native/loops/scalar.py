@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 
 from gefunc_py.backends.native.tensor import constants
-from gefunc_py.backends.native.tensor.graph import reachable
 from gefunc_py.backends.native.tensor.ops import BOOL, COMPARISONS, F32, F64, INT, Op
+from gefunc_py.jaxpr.basics import reachable
 
 LOWEST, HIGHEST = -(2**63), 2**63 - 1
 _ON_BOOLEANS = {Op.ADD: Op.OR, Op.MAXIMUM: Op.OR, Op.MULTIPLY: Op.AND, Op.MINIMUM: Op.AND}
@@ -259,19 +259,14 @@ def compute(op: Op, *args: Expr, vector: bool = False) -> Expr:
         if value is not None:
             return const(value, dtype)
     if kind.kind == "f":
-        return _real_identity(op, args) or make(op, dtype, args, vector and rule.vector is not None)
+        first, last = (arg.data if arg.op == Op.CONSTANT else None for arg in (args[0], args[-1]))
+        k = op.unchanged_operand(first, last)
+        return make(op, dtype, args, vector and rule.vector is not None) if k is None else args[k]
     if op in COMPARISONS:
         low, high = gap(*args)
         outcomes = {bool(rule.fold and rule.fold(d, 0)) for d in (low, 0, high) if low <= d <= high}
         return const(outcomes.pop(), BOOL) if len(outcomes) == 1 else make(op, BOOL, args)
     return _logic(op, args) if kind == BOOL else _integer(op, args)
-
-
-def _real_identity(op: Op, args: tuple[Expr, ...]) -> Expr | None:
-    first, last = (arg.data if arg.op == Op.CONSTANT else None for arg in (args[0], args[-1]))
-    if (op, last) in ((Op.ADD, 0), (Op.SUBTRACT, 0), (Op.MULTIPLY, 1), (Op.DIVIDE, 1)):
-        return args[0]
-    return args[1] if (op, first) in ((Op.ADD, 0), (Op.MULTIPLY, 1)) else None
 
 
 def _logic(op: Op, args: tuple[Expr, ...]) -> Expr:

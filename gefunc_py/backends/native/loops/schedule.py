@@ -15,7 +15,7 @@ from gefunc_py.backends.native.tensor.graph import Node, Region, skip_reshape, t
 from gefunc_py.backends.native.tensor.ops import ELEMENTWISE, F64, MOVES, OPAQUE, Op
 
 _CHEAP = 4  # a formula of at most this many additions is cheaper to repeat than to store
-_DEAREST = 150  # and one beyond this is stored, which bounds the size of a loop's body
+_COSTLY = 150  # and one beyond this is stored, which bounds the size of a loop's body
 _DEEPEST = 64  # a formula of more levels is stored, since each level takes a few of Python's stack frames
 _FEW = 4  # the operands of a concatenation that one loop can choose among
 _IN_PLACE = frozenset({Op.SCATTER, Op.WHILE, Op.CASE})
@@ -97,13 +97,13 @@ def make_schedule(region: Region, limits: Unrolling, looping: bool, costs: dict[
         cost = _cost(node, costs)
         store = node in forced or (cost > _CHEAP and node in reused)
         if not limits.small(node):
-            store |= cost > _DEAREST or (cost > _CHEAP and _is_divided(node))
+            store |= cost > _COSTLY or (cost > _CHEAP and _is_divided(node))
         depth = 1 + max((depths[operand] for operand in node.operands), default=0)
         store |= depth > _DEEPEST and node.op not in (Op.VIEW, Op.RESULT)  # a view may be a huge broadcast
         is_known = limits.small(node) and cost > _CHEAP  # its elements are worked out before their users'
         depths[node] = 0 if store or is_known else depth
         steps.append((node, store))
-        costs[node] = 0 if store else min(cost, _DEAREST)
+        costs[node] = 0 if store else min(cost, _COSTLY)
         readers.visit(node, store)
         moves = node.op not in ELEMENTWISE and node.op != Op.RESHAPE
         if not store and any(each in shaped or (moves and each.size > 1) for each in node.operands):
@@ -126,8 +126,7 @@ def _cost(node: Node, costs: dict[Node, int]) -> int:
     below = sum(costs[operand] for operand in dict.fromkeys(node.operands))
     if node.op in (Op.REDUCE, Op.DOT):
         return (below + 2) * math.prod(term_shape(node))
-    rule = node.op.formula(node.operands[0].dtype)
-    return below + (rule.cost if rule else 1)
+    return below + node.op.cost(node.operands[0].dtype)
 
 
 def _reused(region: Region, limits: Unrolling, forced: set[Node]) -> set[Node]:

@@ -19,10 +19,10 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from gefunc_py.backends.native.stablehlo.complex_rules import Pair, Value, flatten, unflatten
 from gefunc_py.backends.native.tensor import constants
 from gefunc_py.backends.native.tensor.builder import Builder
-from gefunc_py.backends.native.tensor.graph import Lane, Node, Region, reachable
+from gefunc_py.backends.native.tensor.graph import Lane, Node, Region
 from gefunc_py.backends.native.tensor.ops import MOVES, OPAQUE, Op
 from gefunc_py.jaxpr.axes import Labels, new_shape
-from gefunc_py.jaxpr.basics import bind, dtype, is_plain, restage, shape, struct
+from gefunc_py.jaxpr.basics import bind, dtype, is_plain, reachable, restage, shape, struct
 from gefunc_py.jaxpr.lanes import Lanes
 from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.jaxpr.rewriting import Rewriter

@@ -121,10 +121,8 @@ class Builder:
 
     def _identity(self, op: Op, operands: list[Node]) -> Node | None:
         first, last = constants.number(operands[0]), constants.number(operands[-1])
-        if (op, last) in ((Op.ADD, 0), (Op.SUBTRACT, 0), (Op.MULTIPLY, 1), (Op.DIVIDE, 1), (Op.POWER, 1)):
-            return operands[0]
-        if (op, first) in ((Op.ADD, 0), (Op.MULTIPLY, 1)):
-            return operands[1]
+        if (k := op.unchanged_operand(first, last)) is not None:
+            return operands[k]
         if op == Op.SELECT and (first is not None or operands[1] is operands[2]):
             return operands[1] if first else operands[2]
         return self._power(operands[0], last) if op == Op.POWER and last is not None else None

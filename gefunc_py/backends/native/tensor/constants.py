@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gefunc_py.backends.native.tensor.graph import Node, reachable
+from gefunc_py.backends.native.tensor.graph import Node
 from gefunc_py.backends.native.tensor.ops import ELEMENTWISE, Op
+from gefunc_py.jaxpr.basics import reachable
 
 EVALUATED = ELEMENTWISE | {Op.IOTA, Op.VIEW, Op.RESHAPE, Op.CONCATENATE}
 

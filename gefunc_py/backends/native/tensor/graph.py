@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gefunc_py.backends.native.tensor.ops import Op
 from gefunc_py.errors import Origin
-from gefunc_py.jaxpr.basics import Shape
+from gefunc_py.jaxpr.basics import Shape, reachable
 
 Type = tuple[Shape, np.dtype]
 # For each axis of a view's operand: an offset, and the (axis of the result, stride) pairs added to it.
 IndexMap = tuple[tuple[int, tuple[tuple[int, int], ...]], ...]
-_Item = TypeVar("_Item")
 
 
 class Unsupported(Exception):
@@ -156,16 +155,6 @@ def split_outputs(graph: Region) -> Region:
         return [node] if node.size else []
 
     return graph.close([part for result in graph.results for part in parts(result)])
-
-
-def reachable(roots: Iterable[_Item], successors: Callable[[_Item], Iterable[_Item]]) -> set[_Item]:
-    """Find the roots and all that they lead to, without recursion."""
-    seen, pending = set(), list(roots)
-    while pending:
-        if (item := pending.pop()) not in seen:
-            seen.add(item)
-            pending += successors(item)
-    return seen
 
 
 def term_shape(node: Node) -> tuple[int, ...]:

@@ -15,10 +15,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from gefunc_py.backends.native.tensor import constants
-from gefunc_py.backends.native.tensor.graph import Node, Region, reachable, term_shape
+from gefunc_py.backends.native.tensor.graph import Node, Region, term_shape
 from gefunc_py.backends.native.tensor.ops import F64, MOVES, OPAQUE, Op
+from gefunc_py.jaxpr.basics import reachable
 
-_DEAR = 1000  # additions for an element; costs are not followed beyond this
+_HIGHEST_COST = 1000  # additions for an element; costs are not followed beyond this
 _WORTH_KEEPING = 20  # and from this many, loading it is cheaper than computing it
 _WORTH_KEEPING_ALONE = 30  # where only products gain, the first one at each point has to pay for it
 _LEAST_WORK = 2000  # in a whole memo
@@ -67,13 +68,12 @@ class _ValueNumbers:
 
 def _cost(node: Node, below: list[int]) -> int:
     if node.op in OPAQUE:
-        return _DEAR
+        return _HIGHEST_COST
     if node.op in (Op.REDUCE, Op.DOT):
         return (sum(below) + 1) * math.prod(term_shape(node))
     if node.op in MOVES or node.op == Op.RESULT or not node.operands:
         return max(below, default=0)
-    rule = node.op.formula(node.operands[0].dtype)
-    return sum(below) + (rule.cost if rule else 1)
+    return sum(below) + node.op.cost(node.operands[0].dtype)
 
 
 def _columns(graph: Region) -> range:
@@ -152,7 +152,7 @@ class _Planner:
                 least = _WORTH_KEEPING_ALONE if sharing.is_private else _WORTH_KEEPING
                 if key in self._wanted and node.dtype == F64 and cost >= least:
                     chosen[sharing][node], cost = cost * node.size, 0
-                costs[key] = min(cost, _DEAR)
+                costs[key] = min(cost, _HIGHEST_COST)
         return chosen
 
     def _extract(self, users: Iterable[int], roots: Sequence[Node]) -> tuple[Region, list[Computation]]:

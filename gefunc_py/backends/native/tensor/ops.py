@@ -58,6 +58,16 @@ class Op(Enum):
     def formula(self, operand: np.dtype) -> Formula | None:
         return self.real if operand.kind == "f" or self in COMPARISONS else self.integer
 
+    def cost(self, operand: np.dtype) -> int:
+        """Estimate the time for one element, in additions."""
+        return formula.cost if (formula := self.formula(operand)) else 1
+
+    def unchanged_operand(self, first: float | None, last: float | None) -> int | None:
+        """Given those operands that are constants, tell which is the result, as 0 is for x + 0."""
+        if (self, last) in ((Op.ADD, 0), (Op.SUBTRACT, 0), (Op.MULTIPLY, 1), (Op.DIVIDE, 1), (Op.POWER, 1)):
+            return 0
+        return 1 if (self, first) in ((Op.ADD, 0), (Op.MULTIPLY, 1)) else None
+
     # In the tensor graph. The comments end with a node's attributes.
     INPUT = 0  # one of the kernel's vectors; its name
     PARAMETER = 0  # an argument of a region

@@ -16,7 +16,7 @@ from typing import Any
 LOG = 1
 _MOST_WAITING = 10_000
 
-voices: dict[int | None, Callable[[str, int], None]] = vars(sys).setdefault("_gefunc_py_voices", {})
+senders: dict[int | None, Callable[[str, int], None]] = vars(sys).setdefault("_gefunc_py_voices", {})
 
 
 class _Stream:
@@ -28,7 +28,7 @@ class _Stream:
     def write(self, text: str) -> int:
         if not isinstance(text, str):
             raise TypeError(f"write() argument must be str, not {type(text).__name__}")
-        if send := voices.get(threading.get_ident()) or voices.get(None):
+        if send := senders.get(threading.get_ident()) or senders.get(None):
             send(text, LOG)
         elif self.original:
             self.original.write(text)
@@ -56,7 +56,7 @@ def divert_streams() -> list[str]:
     return names
 
 
-class Voice:
+class HostLog:
     """The host listens only on its own thread and during a call. Lines from other threads wait for that."""
 
     def __init__(self, say: Callable[[str, int], None], owned: bool) -> None:
@@ -85,16 +85,16 @@ class Voice:
     @contextmanager
     def on_this_thread(self) -> Iterator[None]:
         thread = threading.get_ident()
-        before, voices[thread] = voices.get(thread), self.send
+        before, senders[thread] = senders.get(thread), self.send
         try:
             yield
         finally:
             if rest := self._unfinished.pop(thread, ""):
                 self._waiting.append((rest, LOG))
             if before:
-                voices[thread] = before
+                senders[thread] = before
             else:
-                del voices[thread]
+                del senders[thread]
 
     @contextmanager
     def in_call(self) -> Iterator[None]:
@@ -102,7 +102,7 @@ class Voice:
         diverted = divert_streams()
         self._caller = threading.get_ident()
         if self._owned:
-            voices[None] = self.send
+            senders[None] = self.send
         try:
             with self.on_this_thread():
                 yield
