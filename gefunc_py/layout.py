@@ -283,6 +283,10 @@ class Numbering:
     def indices(self) -> Indices:
         return self.first + np.arange(len(self.elements))
 
+    def indices_of(self, elements: Indices) -> Indices:
+        """Return the index of each of these elements, which must have one."""
+        return self.first + np.searchsorted(self.elements, elements)
+
     def name_of(self, index: int) -> str:
         return self.symbol.element_name(self.elements[index - self.first])
 

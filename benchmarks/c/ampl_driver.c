@@ -69,7 +69,7 @@ int main(int count, char **words)
     double best[MOST_LIBRARIES];
     for (int k = 0; k < libraries; k++) {
         char error[1024] = "it lacks the function";
-        void *library = library_open(words[4 + k], 0, error, sizeof error);
+        void *library = library_open(words[4 + k], error, sizeof error);
         library_function add_all = library ? library_find(library, "funcadd_ASL") : NULL;
         found = NULL;
         if (add_all)

@@ -98,7 +98,7 @@ static void start(library *g) {
     if (strlen(folder) > sizeof(int) * (CONTROL_INTS - BUFFER_START)) fail(folder, "is too long a path");
 
     const double begun = gf_clock();
-    void *handle = library_open(g->path, 0, error, sizeof error);
+    void *handle = library_open(g->path, error, sizeof error);
     if (!handle) fail(g->path, error);
     g->gefunc = (int(GF_CALL *)(int *, double *, double *, double *, gf_callback))library_find(handle, "gefunc");
     if (!g->gefunc) fail(g->path, "has no gefunc");

@@ -309,9 +309,7 @@ def _columns_in(whole: Problem, part: Problem) -> Indices:
     assert whole.layout and part.layout
     theirs = {each.symbol.name: each for each in whole.layout.columns}
     pairs = ((own, theirs[own.symbol.name]) for own in part.layout.columns)
-    return np.concatenate(
-        [other.first + np.searchsorted(other.elements, own.elements) for own, other in pairs]
-    )
+    return np.concatenate([other.indices_of(own.elements) for own, other in pairs])
 
 
 def _widened(point: dict[str, Any], part: Problem, whole: Problem) -> dict[str, Any]:

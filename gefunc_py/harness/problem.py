@@ -20,8 +20,9 @@ from gefunc_py.harness.numerics.entries import entry_rows
 from gefunc_py.harness.options import LoadOptions, scratch_files
 from gefunc_py.layout import Floats, Layout
 from gefunc_py.manifest import EquationManifest, Manifest, manifest_of
+from gefunc_py.readers.grammar import symbol_key
 from gefunc_py.readers.parameters import read_data
-from gefunc_py.readers.patterns import Pattern, as_pattern, symbol_key
+from gefunc_py.readers.patterns import Pattern, as_pattern
 from gefunc_py.readers.vectors import as_vector
 
 

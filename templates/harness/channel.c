@@ -75,8 +75,7 @@ static void *map_file(const char *path, size_t bytes) {
     return mapping ? MapViewOfFile(mapping, FILE_MAP_WRITE, 0, 0, bytes) : NULL;
 }
 
-void *library_open(const char *utf8_path, int global, char *error, size_t room) {
-    (void)global;
+void *library_open(const char *utf8_path, char *error, size_t room) {
     wchar_t *wide = full_path(utf8_path);
     HMODULE library = LoadLibraryExW(wide, NULL, LOAD_WITH_ALTERED_SEARCH_PATH);
     unsigned long code = GetLastError();
@@ -126,8 +125,8 @@ static void *map_file(const char *path, size_t bytes) {
     return mapped == MAP_FAILED ? NULL : mapped;
 }
 
-void *library_open(const char *utf8_path, int global, char *error, size_t room) {
-    void *library = dlopen(utf8_path, RTLD_NOW | (global ? RTLD_GLOBAL : RTLD_LOCAL));
+void *library_open(const char *utf8_path, char *error, size_t room) {
+    void *library = dlopen(utf8_path, RTLD_NOW | RTLD_LOCAL);
     if (!library) snprintf(error, room, "%s", dlerror());
     return library;
 }

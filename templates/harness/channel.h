@@ -31,7 +31,7 @@ void *channel_allocate(size_t bytes); /* zeroed; never NULL */
 double channel_clock(void);           /* in seconds */
 
 typedef void (*library_function)(void);
-void *library_open(const char *utf8_path, int global, char *error, size_t room);
+void *library_open(const char *utf8_path, char *error, size_t room);
 library_function library_find(void *library, const char *name);
 void library_close(void *library);
 

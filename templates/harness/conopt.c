@@ -272,7 +272,7 @@ void solve_with_conopt(void) {
     the.levels = new_numbers(n * real), the.marginals = new_numbers(m * real);
 
     *trouble = 0, channel_progress[1] = 0;
-    if (!conopt) conopt = library_open(path, 0, trouble, sizeof trouble);
+    if (!conopt) conopt = library_open(path, trouble, sizeof trouble);
     const double seconds = run(option_file, licence);
 
     SEND('R', {&the.end, sizeof the.end}, {&seconds, real}, {the.levels, n * real}, {the.marginals, m * real},

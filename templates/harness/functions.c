@@ -156,7 +156,7 @@ static double call_ampl(int which, int n, double *const *arrays, char *constant,
 static void open_library(void)
 {
     char *path = channel_text();
-    library = library_open(path, 0, text, sizeof text);
+    library = library_open(path, text, sizeof text);
     free(path);
     const char *marks[] = {"gefunc", "gefunc2", "querylibrary", "funcadd_ASL"};
     int32_t found[4];

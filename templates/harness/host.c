@@ -219,7 +219,7 @@ static void sweep(void) {
 static void load(void) {
     loaded_library *library = channel_allocate(sizeof *library);
     char error[2048] = "", *path = channel_text();
-    library->handle = library_open(path, 0, error, sizeof error);
+    library->handle = library_open(path, error, sizeof error);
     if (library->handle) {
         library->gefunc = (entry)library_find(library->handle, "gefunc");
         library->gefunc2 = (entry2)library_find(library->handle, "gefunc2");

@@ -71,7 +71,7 @@ class Model:
         return bool((self.pairs >= 0).any())
 
     def _columns(self, part: Columns, elements: Indices) -> Indices:
-        columns = part.first + np.searchsorted(part.elements, elements)
+        columns = part.indices_of(elements)
         absent = ~np.isin(elements, part.elements)
         columns[absent] = len(self.start) + np.arange(absent.sum())
         variable = part.variable
