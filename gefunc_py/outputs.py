@@ -15,7 +15,7 @@ import shutil
 import signal
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -78,20 +78,9 @@ class Folder:
         names = (f"{stem}{number if number > 1 else ''}{suffix}" for number in count(1))
         return next(name for name in names if not self._is_users(name))
 
-    @contextmanager
-    def staging(self) -> Iterator[Path]:
-        """Provide an empty folder on the same disk, from which `install` takes the files.
-
-        It is not from `tempfile`, whose folders are private: on Windows, files moved out of one stay so.
-        """
-        work = self.path / (self._work + secrets.token_hex(4))
-        work.mkdir()
-        try:
-            (work / "new").mkdir()
-            yield work / "new"
-        finally:
-            if not (work / _JOURNAL).exists():  # or else it still holds files of the last build
-                shutil.rmtree(work, ignore_errors=True)
+    def staging(self) -> AbstractContextManager[Path]:
+        """Provide an empty folder on the same disk, from which `install` takes the files."""
+        return staging(self.path / (self._work + secrets.token_hex(4)))
 
     def install(self, staged: Path, manifest: Manifest) -> Manifest:
         """Move the staged files in, add the manifest, and remove what only the last build had."""
@@ -147,6 +136,21 @@ class Folder:
                     platform,
                     self.path / file,
                 )
+
+
+@contextmanager
+def staging(work: Path) -> Iterator[Path]:
+    """Make the folder `work` for `move_all`, and provide an empty one inside it for the new files.
+
+    It is not from `tempfile`, whose folders are private: on Windows, files moved out of one stay so.
+    """
+    work.mkdir()
+    try:
+        (work / "new").mkdir()
+        yield work / "new"
+    finally:
+        if not (work / _JOURNAL).exists():  # or else it still holds files that were to be replaced
+            shutil.rmtree(work, ignore_errors=True)
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-import tempfile
+import secrets
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from scipy.sparse import csc_array, save_npz
 from gefunc_py.errors import GefuncError
 from gefunc_py.layout import is_tuples
 from gefunc_py.manifest import EquationManifest
-from gefunc_py.outputs import move_all
+from gefunc_py.outputs import move_all, staging
 from gefunc_py.results.matrices import Matrices
 from gefunc_py.results.summary import json_numbers, summary
 
@@ -56,10 +56,10 @@ def export(folder: Path, manifest: EquationManifest, found: Matrices) -> list[Pa
     """Write all of the files, in place of an earlier export's, or none."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".gefunc-", dir=folder, ignore_cleanup_errors=True) as work:
-            files, new = _write(Path(work), manifest, found), Path(work).name
-            aside = [(file, f"{new}/old/{file}", None) for file in files if (folder / file).is_file()]
-            move_all(folder, Path(work), [*aside, *((f"{new}/{file}", file, None) for file in files)])
+        with staging(folder / (work := f".gefunc-{secrets.token_hex(8)}")) as new:
+            files = _write(new, manifest, found)
+            aside = [(file, f"{work}/old/{file}", None) for file in files if (folder / file).is_file()]
+            move_all(folder, new.parent, [*aside, *((f"{work}/new/{file}", file, None) for file in files)])
     except OSError as error:
         raise GefuncError(f"Cannot write the export to {folder}: {error}. Choose another folder.") from error
     return [folder / file for file in files]
