@@ -10,6 +10,7 @@ from typing import Any
 
 from gefunc_py.errors import GefuncError
 from gefunc_py.harness.mock.process import StrPath
+from gefunc_py.readers.encoding import files_read
 
 
 def require_time_limit(seconds: float | None) -> None:
@@ -48,6 +49,7 @@ def scratch_files(given: StrPath | Iterable[StrPath] | Mapping[str, str | bytes]
                 if file.name in files:
                     raise GefuncError(f"Two files for the scratch directory are named {file.name}. Keep one.")
                 files[file.name] = file.read_bytes()
+                files_read.add(os.path.realpath(file))
         except OSError as error:
             raise GefuncError(f"Cannot read {error.filename}: {error.strerror}.") from error
     return files

@@ -139,10 +139,10 @@ def test_results_do_not_replace_a_file_that_the_model_reads(solve, build, tmp_pa
 
 def test_save_does_not_replace_an_input(build, solution, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    inputs = {"data.json": '{"total_side": 3}', "start.csv": "x,1\n", "sets.csv": "site,a\n"}
+    inputs = {"data.json": '{"total_side": 3}', "start.csv": "x,1\n", "sets.csv": "site,a\n", "own.csv": "a"}
     for name, text in inputs.items():
         Path(name).write_text(text)
-    describe(plant.built(build).library, data="data.json", start="start.csv")
+    describe(plant.built(build).library, data="data.json", start="start.csv", scratch="own.csv")
     gf.Module("reader", symbols="sets.csv")
     for name, text in inputs.items():
         with pytest.raises(gf.GefuncError, match=f"{name} is also an input"):
