@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from gefunc_py.errors import GefuncError
 from gefunc_py.harness.numerics.moves import magnitudes
 from gefunc_py.layout import Floats, Signature
+from gefunc_py.progress import log
 from gefunc_py.readers.vectors import as_vector
 
 _RANGES = ((0.1, 0.9), (1.1, 3), (-2, 2))
@@ -24,6 +26,8 @@ class ArgumentPoints:
     def __init__(self, functions: Sequence[Signature], start: Any, lower: Any, upper: Any) -> None:
         distinct = {(a.name, a.shape): a for function in functions for a in function.arguments}
         self._all = Signature("", tuple(distinct.values()))
+        shapes = Counter(name for name, _ in distinct)
+        self._ambiguous = {name for name, count in shapes.items() if count > 1}
         ends = np.cumsum([argument.size for argument in self._all.arguments])
         self._columns = {
             key: np.arange(end - argument.size, end)
@@ -48,6 +52,13 @@ class ArgumentPoints:
             columns = self._columns[argument.name, argument.shape]
             if argument.name != symbol.strip():
                 continue
+            if argument.name in self._ambiguous:
+                self._ambiguous.remove(argument.name)
+                log.warning(
+                    "The functions have arguments called %s with several shapes, and a start or a bound by "
+                    "that name may reach only the first. Give the others names of their own.",
+                    argument.name,
+                )
             if not bracket:
                 return columns, np.arange(argument.size), argument.shape
             if len(labels) == argument.dimension and (at := argument.find_labels(labels))[0] >= 0:

@@ -12,6 +12,8 @@ import pytest
 import gefunc_py as gf
 from gefunc_py import toolchain
 from gefunc_py.harness.functions import check_functions, holds_functions
+from gefunc_py.harness.functions.points import ArgumentPoints
+from gefunc_py.layout import Set, Signature, Symbol
 from tests.hosts.functions import cases
 
 
@@ -192,3 +194,11 @@ def test_the_command_checks_a_model_file():
     status, report = gefunc_check(cases.FOLDER.parents[2] / "examples" / "production.py")
     assert (status, report["findings"]) == (0, [])
     assert report["checked"][0].startswith("ces: its value, gradient and Hessian")
+
+
+@pytest.mark.parametrize(("name", "warnings"), [("x", 0), ("w", 1)])
+def test_a_start_for_a_name_with_two_shapes_gets_a_warning(name, warnings, caplog):
+    x = Symbol("x", ())
+    functions = [Signature(f"f{n}", (x, Symbol("w", (Set("", n),)))) for n in (2, 3)]
+    ArgumentPoints(functions, {name: 5}, None, None)
+    assert caplog.text.count("several shapes") == warnings
