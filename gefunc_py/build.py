@@ -306,6 +306,7 @@ def build(
 ) -> Build:
     """Build a module's library, glue and manifest into the folder `out_dir`, and return a `Build`.
 
+    The glue is the GAMS code that uses the library, and the manifest is a JSON file that describes it.
     A build that fails raises `GefuncError`, and leaves any earlier build as it was.
 
     backend: "auto" compiles each equation to native code, and runs one that needs Python in this Python,
@@ -333,7 +334,8 @@ def attach(
         by name.
     library: a `Module`, which is built first, into the cache. Or the path of a model file, which is run
         with the container as its `symbols` and then built. Or the result of `build`, or a library's path.
-    symbols: the container's symbol for each name of the module that it lacks, as in `{"r": plants}`.
+    symbols: for a symbol that has another name in the container, the module's name and the container's
+        symbol, as in `{"r": plants}`.
     """
     if isinstance(library, str | os.PathLike) and model_file(os.fspath(library)):
         require_container(container)

@@ -36,8 +36,8 @@ class Set:
 
     name: the set's name. It is empty for an axis that was given as a size, whose labels are 1, 2, ...
     size: the number of members.
-    given: the labels as they were declared, or None for a set of tuples, and if only a size was declared.
-        A set `t` then has t1, t2, ...
+    given: the labels as they were declared. It is None for a set of tuples, and for a set that was declared
+        by its size, as a set `t` with the labels t1, t2, ... is.
     parents: the sets that it lies within, if any.
     indices: an array of integers for each parent, which gives each member's position in that parent.
     """

@@ -35,7 +35,7 @@ def gefunc(
 
     target: a `Module` or a model file, which is built first, or a library that is already built.
     backend: the back end for that build.
-    options: the keywords of `gefunc_py.load`.
+    options: the keywords of `gf.load`.
     """
     import gefunc_py as gf
     from gefunc_py.model.script import load_module

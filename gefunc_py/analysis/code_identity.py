@@ -17,17 +17,16 @@ from gefunc_py.analysis.code_digest import code_digest
 from gefunc_py.analysis.digest import Digest
 from gefunc_py.analysis.result import Analysis, EquationAnalysis
 from gefunc_py.analysis.tracing import settings
-from gefunc_py.jaxpr.basics import bind, type_of
+from gefunc_py.jaxpr.basics import bind, is_callback, struct
 
 
 def _callback(eqn: JaxprEqn) -> Any:
     """Return the Python that a callback runs, or None for any other equation."""
-    return eqn.params.get("callback") if "callback" in eqn.primitive.name else None
+    return eqn.params.get("callback") if is_callback(eqn) else None
 
 
 def _lowered(eqn: JaxprEqn) -> str:
-    likes = [jax.ShapeDtypeStruct(type_of(atom).shape, type_of(atom).dtype) for atom in eqn.invars]
-    return jax.jit(lambda *arguments: bind(eqn, arguments)).lower(*likes).as_text()
+    return jax.jit(lambda *arguments: bind(eqn, arguments)).lower(*map(struct, eqn.invars)).as_text()
 
 
 def code_identity(analysis: Analysis) -> str:

@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_par
 
 from gefunc_py import compat
 from gefunc_py.jaxpr.arrays import compact
-from gefunc_py.jaxpr.basics import CUSTOM_RULES, callee
+from gefunc_py.jaxpr.basics import CUSTOM_RULES, callee, is_callback
 from gefunc_py.layout import Set
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
@@ -109,7 +109,7 @@ class Digest:
             if name in CUSTOM_RULES:
                 self.complete &= compat.has_jax_own_rule(eqn)
                 return eqn.params["call_jaxpr"]
-            if "callback" not in name and name not in ("ffi_call", "call_exported"):
+            if not is_callback(eqn) and name not in ("ffi_call", "call_exported"):
                 return sorted(eqn.params.items())
         self.complete = False
         self.opaque.append(eqn)

@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from gefunc_py import compat, limits
 from gefunc_py.errors import GefuncError, Origin
-from gefunc_py.jaxpr.basics import callee, dtype, origin, size, type_of, walk
+from gefunc_py.jaxpr.basics import callee, dtype, is_callback, origin, shape, size, walk
 from gefunc_py.model.origin import raised_at
 from gefunc_py.progress import log
 from gefunc_py.surrogates.advice import IMPORTED_GRAPH
@@ -114,7 +114,7 @@ def while_tracing(name: str, error: Exception, declared: Origin) -> GefuncError:
 
 def while_differentiating(name: str, error: Exception, jaxpr: ClosedJaxpr, declared: Origin) -> GefuncError:
     if compat.is_from_callback(error):
-        calls = [eqn for eqn in walk(jaxpr.jaxpr.eqns) if "callback" in eqn.primitive.name]
+        calls = list(filter(is_callback, walk(jaxpr.jaxpr.eqns)))
         return GefuncError(
             f"{name} passes a variable to a callback, which has no derivative. Wrap the Python function in "
             "gf.blackbox, which finds one, or give it a jax.custom_jvp.",
@@ -141,7 +141,7 @@ def _is_narrow(eqn: JaxprEqn) -> bool:
 
 def _was_float32(atom: Any) -> bool:
     """Whether a literal looks widened from float32, as 0.10000000149011612 is from 0.1."""
-    if not isinstance(atom, Literal) or type_of(atom).shape or type_of(atom).dtype != np.float64:
+    if not isinstance(atom, Literal) or shape(atom) or dtype(atom) != np.float64:
         return False
     number = float(atom.val)
     if not 1e-30 < abs(number) < 1e7 or float(np.float32(number)) != number:

@@ -9,14 +9,14 @@ from itertools import islice
 import numpy as np
 
 from gefunc_py.analysis.result import Block
-from gefunc_py.jaxpr.basics import primitives
+from gefunc_py.jaxpr.basics import is_callback, walk
 from gefunc_py.jaxpr.evaluation import evaluate
 from gefunc_py.layout import Floats, Layout
 
 
 def _values(block: Block, start: Floats, defaults: Floats) -> Floats | None:
     jaxpr = block.values.jaxpr
-    if jaxpr.effects or any("callback" in name for name in primitives(jaxpr)):
+    if jaxpr.effects or any(map(is_callback, walk(jaxpr.eqns))):
         return None
     try:
         return evaluate(jaxpr, start, defaults, start)

@@ -51,14 +51,15 @@ def blackbox(
 
     shape: the shape of the result. The default is a scalar.
     jacobian: a function of the same arguments. It returns a dense or sparse matrix, with a row for each
-        element of the result and a column for each element of the arguments, end to end. The last
+        element of the result and a column for each element of each argument in turn. The last
         arguments need no columns if they depend on no variable.
     hessian: "differences", or a function of the same arguments that returns a symmetric matrix for each
-        element of the result, with the Jacobian's columns on both sides. Without it, the library offers no
-        second derivatives.
+        element of the result, with a row and a column for each column of the Jacobian. Without it, the
+        library offers no second derivatives.
     pattern: a matrix like the Jacobian, nonzero where a result may depend on an argument.
     vectorized: whether the function takes many independent cases in one call, along the first axis of each
-        argument and of the result. So must `jacobian` and `hessian`. `shape` and `pattern` are of one case.
+        argument and of the result. `jacobian` and `hessian` then take many cases too, whereas `shape` and
+        `pattern` describe one case.
     cannot_evaluate: a class of exceptions, or a tuple of them, that means the same as `CannotEvaluate`.
     complex_step: with no `jacobian`, whether derivatives may be found by calling the function on complex
         numbers. Where that fails, or disagrees with finite differences, the differences are used.

@@ -17,8 +17,8 @@ def log(message: object, *, status: bool = False) -> None:
 
     status: whether to write it to the status file too, which GAMS copies into the listing.
     """
-    voices = vars(sys).get("_gefunc_py_voices", {})  # see backends/embedded/runtime/voice.py
-    send = voices.get(threading.get_ident()) or voices.get(None)
+    senders = vars(sys).get("_gefunc_py_voices", {})  # see backends/embedded/runtime/host_log.py
+    send = senders.get(threading.get_ident()) or senders.get(None)
     if send is None:
         print(message)
     else:

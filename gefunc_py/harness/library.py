@@ -195,8 +195,8 @@ class Library:
         The next `solve` goes on from that solution and its marginals. Whatever is not named keeps the value
         that it has now. If the input is refused, nothing changes.
 
-        data, lower, upper: as for `gefunc_py.load`.
-        start: a start in place of the last solution, in any form that `gefunc_py.load` takes.
+        data, lower, upper: as for `gf.load`.
+        start: a start in place of the last solution, in any form that `gf.load` takes.
         """
         problem, last = self._problem, self._solved if start is None else None
         problem = problem.moved(last.x if last else start, lower, upper)
@@ -225,8 +225,8 @@ class Library:
 
         minimize, maximize: the name of the objective variable, in place of the module's.
         solver: "pounce"; "ipopt" with the package cyipopt-wheels; or "conopt" with the package conopt.
-        options: a dictionary of the solver's options. The first two take Ipopt's.
-        debug_every, max_findings, max_curvature, zero_noise: as for `gefunc_py.check`. Unless
+        options: a dictionary of the solver's options. POUNCE takes the same ones as Ipopt.
+        debug_every, max_findings, max_curvature, zero_noise: as for `gf.check`. Unless
             `debug_every` is 0, a fault stops the solve, and the solution has a `report`.
         time_limit: the seconds after which the solve stops, with the best point so far.
         """
@@ -241,7 +241,7 @@ class Library:
         return solution
 
     def check(self) -> Report:
-        """Look for faults in a new process, and return a `Report`. `gefunc_py.check` has more options."""
+        """Look for faults in a new process, and return a `Report`. `gf.check` has more options."""
         return debugger.check(self._problem, Settings())
 
     def close(self) -> None:

@@ -110,23 +110,27 @@ def differentiable(eqn: JaxprEqn) -> tuple[int, ...]:
     return tuple(k for k, atom in enumerate(eqn.invars) if k >= eqn.params["num_consts"] and is_float(atom))
 
 
-def trace_rule(eqn: JaxprEqn, active: Sequence[int]) -> ClosedJaxpr:
-    """The program of a custom rule for some operands.
+def derivative(eqn: JaxprEqn, active: Sequence[int], forward: bool) -> tuple[Callable[..., Any], list[Any]]:
+    """An equation's JVP or VJP in some operands, and atoms like the seeds that it takes after the operands.
 
-    That of a `custom_jvp` takes the operands and their tangents, and gives the results and theirs. That of a
-    `custom_vjp` takes the operands and the real results' cotangents, and gives those of the active operands.
+    The JVP gives the results and the real ones' tangents. The VJP gives the active operands' cotangents.
     """
-    arity, is_forward = len(eqn.invars), eqn.primitive.name == "custom_jvp_call"
 
-    def derivative(*given: Any) -> Any:
-        function, point = of_some(eqn, given[:arity], active), tuple(given[k] for k in active)
-        if not is_forward:
-            return jax.vjp(function, *point, has_aux=True)[1](list(given[arity:]))
-        _, changes, results = jax.jvp(function, point, given[arity:], has_aux=True)
-        return results, changes
+    def function(*given: Any) -> Any:
+        operands, seeds = given[: len(eqn.invars)], given[len(eqn.invars) :]
+        own, point = of_some(eqn, operands, active), tuple(operands[k] for k in active)
+        if not forward:
+            return jax.vjp(own, *point, has_aux=True)[1](list(seeds))
+        _, tangents, results = jax.jvp(own, point, seeds, has_aux=True)
+        return results, tangents
 
-    seeds = [eqn.invars[k] for k in active] if is_forward else filter(is_float, eqn.outvars)
-    return restage(derivative, map(struct, (*eqn.invars, *seeds)))
+    return function, [eqn.invars[k] for k in active] if forward else list(filter(is_float, eqn.outvars))
+
+
+def trace_rule(eqn: JaxprEqn, active: Sequence[int]) -> ClosedJaxpr:
+    """The program of that derivative, in the direction of a custom rule."""
+    function, seeds = derivative(eqn, active, eqn.primitive.name == "custom_jvp_call")
+    return restage(function, map(struct, (*eqn.invars, *seeds)))
 
 
 def with_tangents(eqn: JaxprEqn, flat: Sequence[Any]) -> tuple[list[Any], list[Any]]:
@@ -167,11 +171,6 @@ def largest(jaxpr: ClosedJaxpr) -> int:
     """The size of the largest array that a program takes or makes."""
     made = (var for eqn in walk(jaxpr.jaxpr.eqns) for var in eqn.outvars)
     return max(map(size, (*jaxpr.jaxpr.invars, *made)), default=1)
-
-
-def type_of(atom: Any) -> Any:
-    """The shape and dtype of a variable or a literal."""
-    return atom.aval
 
 
 def is_float(atom: Any) -> bool:

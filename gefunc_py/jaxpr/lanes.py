@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
 from gefunc_py.jaxpr import basics
 from gefunc_py.jaxpr.axes import Axes, Labels, axes_of, new_shape, with_lengths
-from gefunc_py.jaxpr.basics import callee, is_error_check, is_float, restage, shape, trace_rule, type_of
+from gefunc_py.jaxpr.basics import callee, is_error_check, is_float, restage, shape, trace_rule
 from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.jaxpr.program import Program
 from gefunc_py.jaxpr.walker import split_scan, split_while
@@ -36,6 +36,10 @@ class _Body:
     jaxpr: Any
     labels: dict[Var, Labels]
     steps: list[Lanes]
+
+
+def _resized(var: Any, lengths: tuple[int, ...]) -> Var:
+    return Var(var.aval.update(shape=lengths))
 
 
 class _Classes:
@@ -101,7 +105,7 @@ class _Classes:
         """The program with these lengths for some classes."""
         inner = getattr(body.jaxpr, "jaxpr", body.jaxpr)
         new = {
-            var: Var(type_of(var).update(shape=new_shape(var, tuple(map(self.find, labels)), lengths)))
+            var: _resized(var, new_shape(var, tuple(map(self.find, labels)), lengths))
             for var, labels in body.labels.items()
             if any(self.find(label) in lengths for label in labels)
         }

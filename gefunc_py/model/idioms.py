@@ -109,7 +109,8 @@ def sum_over(
     The parent's axis takes the place of the set's. A label that is in no member gets 0.
 
     over: a subset or a set of tuples.
-    into: the parent, or its place among the parents, from 0. A tuple of those gives an axis for each.
+    into: the set to sum into, or its position in the tuples, so that 1 is the j of arc(i,j). With a tuple
+        of those, the result has an axis for each.
     axis: as for `lag`.
     """
     array, axis = _with_axis(values, over, axis, "sum_over")

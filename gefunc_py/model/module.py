@@ -187,7 +187,7 @@ class Module:
         complements: the name of a variable of the same shape, for a complementarity problem. A row is
             then >= 0 where its element is at its lower bound, <= 0 at its upper bound, and 0 between.
         external: False for an equation that your GAMS model has in its own algebra. Its rows then take part
-            in `gefunc solve`, and stay out of the library and the glue.
+            in `gefunc solve`, and stay out of the library and the generated GAMS code.
         """
 
         def declare(function: F) -> F:

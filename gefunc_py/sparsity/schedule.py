@@ -135,9 +135,7 @@ def _counters(
     outputs = [out for k, out in enumerate(body.outputs) if k not in state]
     frontier = _frontier(replace(reduced, outputs=outputs), found)
     used = [var for var in frontier if var not in fixed and var not in xs]
-    wanted = [
-        v for v in used if isinstance(basics.dtype(v), np.dtype) and basics.size(v) * loop.length <= budget()
-    ]
+    wanted = [v for v in used if basics.is_plain(v) and basics.size(v) * loop.length <= budget()]
     streams = {var: spread(FREE, (loop.length, *basics.shape(var))) for var in used}
     if not state and not wanted:
         return streams, {}

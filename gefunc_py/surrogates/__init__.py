@@ -19,8 +19,9 @@ def surrogate(model: Any) -> Callable[..., Any]:
     """Turn a trained model into a float64 JAX function, for use in an equation.
 
     The function takes arrays shaped as the model's inputs, and returns what the model would: a tuple if it
-    has several outputs. A model of table rows takes any leading axes, or none. The weights are copied, and
-    the function is compared with the model's own predictions before it is used.
+    has several outputs. A model that predicts each row of a table by itself takes one row, or rows along any
+    number of leading axes. The weights are copied, and the function is compared with the model's own
+    predictions before it is used.
 
     model: the path of an ONNX file, an `onnx.ModelProto`, a `torch.nn.Module`, or a fitted scikit-learn
         estimator or pipeline.

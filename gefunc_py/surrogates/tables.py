@@ -104,7 +104,8 @@ def _grid(grid: Any) -> list[Floats]:
 def table(grid: Any, values: Any, *, outside: str = "error") -> Callable[..., Any]:
     """Interpolate data on a grid, with continuous second derivatives, for use in an equation.
 
-    The result takes one array for each axis, and broadcasts them. It is a cubic spline through the values.
+    The result is a cubic spline through the values. It takes a coordinate for each axis of the grid, or
+    arrays of coordinates for many points.
 
     grid: the points along the one axis, or a tuple of those along each of up to four. The spacing may vary.
     values: an array with one axis for each of the grid's. Further axes hold several quantities, and come last

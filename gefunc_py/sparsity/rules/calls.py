@@ -7,14 +7,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
 from gefunc_py import compat
 from gefunc_py.jaxpr import basics
 from gefunc_py.jaxpr.arrays import compact
-from gefunc_py.jaxpr.basics import is_error_check, is_float, of_some, walk
+from gefunc_py.jaxpr.basics import is_error_check, is_float, walk
 from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.jaxpr.program import Program
 from gefunc_py.sparsity.graph import LINEAR, ZERO, Refs, is_active, kind, node, nonlinear
@@ -63,13 +62,8 @@ def _jvp(run: Interpreter, eqn: JaxprEqn, arguments: Sequence[AbstractArray], ac
 
     A coefficient that depends on variables makes a product of two things that move, and so is not constant.
     """
-
-    def tangents(*given: Any) -> Any:
-        primals, directions = given[: len(arguments)], given[len(arguments) :]
-        point = tuple(primals[k] for k in active)
-        return jax.jvp(of_some(eqn, primals, active), point, directions, has_aux=True)[1]
-
-    program = run.trace(eqn, ("forward", active), tangents, [eqn.invars[k] for k in active])
+    function, seeds = basics.derivative(eqn, active, forward=True)
+    program = run.trace(eqn, ("forward", active), lambda *given: function(*given)[1], seeds)
     if program is None:
         return None
     directions = [spread(_active(arguments[k].refs), arguments[k].shape) for k in active]
@@ -78,13 +72,7 @@ def _jvp(run: Interpreter, eqn: JaxprEqn, arguments: Sequence[AbstractArray], ac
 
 def _vjp(run: Interpreter, eqn: JaxprEqn, arguments: Sequence[AbstractArray], active: tuple[int, ...]) -> Any:
     """Run the rule from new nodes that stand for the cotangents, then turn all of its edges around."""
-    outputs = [var for var in eqn.outvars if is_float(var)]
-
-    def cotangents(*given: Any) -> Any:
-        primals, weights = given[: len(arguments)], given[len(arguments) :]
-        point = (primals[k] for k in active)
-        return jax.vjp(of_some(eqn, primals, active), *point, has_aux=True)[1](list(weights))
-
+    cotangents, outputs = basics.derivative(eqn, active, forward=False)
     program = run.trace(eqn, ("backward", active), cotangents, outputs)
     if program is None:
         return None
