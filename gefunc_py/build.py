@@ -113,7 +113,7 @@ def _recipe(traced: Traced, options: Options) -> str:
 
 
 def _fingerprint(traced: Traced, analysis: Analysis) -> str:
-    """The model and its index maps. A later version may find a tighter pattern for the same model."""
+    """Hash the model and its index maps, as a later version may find a tighter pattern for the model."""
     pattern = analysis.layout.pattern if isinstance(analysis, EquationAnalysis) else csr_array((1, 1))
     maps = (array.astype("<i4").tobytes() for array in (pattern.indptr, pattern.indices))
     code = [] if traced.cacheable else [code_identity(analysis)]
@@ -155,7 +155,7 @@ def _link(sources: Sources, library: Path, platform: Platform, timeout: float | 
 
 
 def _settled(options: Options, manifest: Manifest) -> dispatch.Request:
-    """A request that leaves in Python the blocks that this build has put there."""
+    """Return a request that keeps each block on the back end that it already has."""
     refused = {name: each.reason for name, each in manifest.placements.items() if each.reason}
     return replace(options.request, refused=refused)
 
@@ -163,7 +163,7 @@ def _settled(options: Options, manifest: Manifest) -> dispatch.Request:
 def _verify(
     staged: Path, traced: Traced, analysis: Analysis, manifest: Manifest, sources: Sources, options: Options
 ) -> verification.Outcome:
-    """Where the staged library may not run, or is for another system, one that stands in for it runs."""
+    """Verify the staged library, or a substitute if it must not or cannot run on this machine."""
     here, runnable = current_platform(), verification.stand_in(analysis)
     if runnable is None:
         return verification.verify(traced, analysis, manifest, None)

@@ -381,6 +381,11 @@ class Signature:
     def size(self) -> int:
         return sum(argument.size for argument in self.arguments)
 
+    def split(self, x: Any) -> list[Any]:
+        """Return the arguments that make up the vector x, each in its own shape."""
+        pairs = zip(self.arguments, accumulate(argument.size for argument in self.arguments), strict=True)
+        return [x[end - argument.size : end].reshape(argument.shape) for argument, end in pairs]
+
     def element_name(self, index: int) -> str:
         """Return the name of the argument's element that is `x[index]`."""
         for argument in self.arguments:

@@ -22,6 +22,7 @@ from gefunc_py.autodiff.prepare import prepare
 from gefunc_py.errors import GefuncError
 from gefunc_py.jaxpr.basics import largest
 from gefunc_py.layout import Layout, Rows, part_at
+from gefunc_py.pattern import row_of
 from gefunc_py.progress import log, step
 from gefunc_py.sparsity import Dependence
 
@@ -91,7 +92,7 @@ def _require_finite_constants(
         return
     slot = block.width + np.isfinite(block.constants).argmin()
     entry = layout.pattern.indptr[rows.first] + (block.slots == slot).argmax()
-    row = int(np.searchsorted(layout.pattern.indptr, entry, side="right")) - 1
+    row = row_of(layout.pattern, entry)
     equation = traced.parts[layout.rows.index(part_at(layout.rows, row))]
     raise GefuncError(
         f"The coefficient of {layout.column_name(layout.pattern.indices[entry])} in {layout.row_name(row)} "

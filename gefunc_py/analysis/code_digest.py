@@ -24,7 +24,7 @@ import numpy as np
 from gefunc_py.callbacks.blackbox import Blackbox
 from gefunc_py.callbacks.pickling import compiled_names, reduce_ctypes
 from gefunc_py.model import Module
-from gefunc_py.model.origin import is_user_file
+from gefunc_py.model.origin import is_user_module, module_file
 
 _PLAIN = (type(None), type(...), bool, int, float, complex, str)
 _CODE = operator.attrgetter(
@@ -50,11 +50,9 @@ def code_digest(things: Iterable[Any]) -> str | None:
 
 
 def _is_users(module: Any) -> bool:
-    """Whether a module is the user's. A notebook has no file, and a namespace package has only folders."""
-    members = getattr(module, "__dict__", {})
-    if file := members.get("__file__"):
-        return file.endswith(".py") and is_user_file(file)
-    return members.get("__name__") == "__main__" or any(map(is_user_file, members.get("__path__", ())))
+    """Whether a module is the user's. A notebook's has no file."""
+    is_notebook = not module_file(module) and getattr(module, "__dict__", {}).get("__name__") == "__main__"
+    return is_notebook or is_user_module(module)
 
 
 def _installed_name(thing: Any) -> str | None:

@@ -12,15 +12,14 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from gefunc_py import compat, limits
 from gefunc_py.errors import GefuncError, Origin
 from gefunc_py.jaxpr.basics import callee, dtype, is_callback, origin, shape, size, walk
+from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.model.origin import raised_at
 from gefunc_py.progress import log
 from gefunc_py.surrogates.advice import IMPORTED_GRAPH
 
 WRONG_SECOND_DERIVATIVES = "differentiating the derivative rule gives other numbers than differences of it"
 
-_KEEPING_FLAGS = frozenset(
-    {"convert_element_type", "reduce_max", "reduce_min", "gt", "ge", "lt", "le", "eq", "ne"}
-)
+_KEEPING_FLAGS = ("convert_element_type", "reduce_max", "reduce_min")  # as comparisons do
 _BLACKBOX = "Code that cannot be written with JAX goes in gf.blackbox."
 _AT = "Write `y = y.at[i].set(value)` on a jax.numpy array, or build the result with jnp.stack."
 
@@ -159,7 +158,7 @@ def _narrow_steps(jaxpr: ClosedJaxpr) -> Iterator[JaxprEqn]:
             a.val in (0, 1) if isinstance(a, Literal) else a in flags or dtype(a) == np.bool_
             for a in eqn.invars
         )
-        if eqn.primitive.name in _KEEPING_FLAGS and all(exact):
+        if (facts(eqn).compares or eqn.primitive.name in _KEEPING_FLAGS) and all(exact):
             flags.update(eqn.outvars)
         elif _is_narrow(eqn):
             yield eqn

@@ -20,9 +20,9 @@ from gefunc_py.autodiff.frames import Frame
 from gefunc_py.autodiff.groups import group_rows
 from gefunc_py.autodiff.hazards import needs_strong_zeros
 from gefunc_py.autodiff.kernels import Block, Kernel
-from gefunc_py.autodiff.passes import Primal, Sweep, directional_derivative, jvp, sweep
+from gefunc_py.autodiff.passes import CompressedJacobian, Primal, compress, directional_derivative, jvp
 from gefunc_py.autodiff.strong_zeros import StrongZeros, Validity
-from gefunc_py.autodiff.terms import sweep_by_terms
+from gefunc_py.autodiff.terms import compress_by_terms
 from gefunc_py.jaxpr.basics import length, prune, restage
 from gefunc_py.jaxpr.finish import Finisher, may_fail
 from gefunc_py.jaxpr.selection import select
@@ -42,23 +42,23 @@ class DifferentiatedBlock:
 
 @dataclass(frozen=True, eq=False)
 class _Varying:
-    """The kernels that one sweep gives."""
+    """Makes the Jacobian and product kernels for the entries that are not constant."""
 
     frame: Frame
     program: Primal
     wanted: Entries
-    sweep: Sweep
+    compressed: CompressedJacobian
     offsets: Floats | None  # for each wanted entry, what the linear part adds
     watch: bool
 
     @cached_property
     def _first(self) -> ClosedJaxpr:
-        return pin_decisions(self.sweep.jaxpr, self.program.variables)
+        return pin_decisions(self.compressed.jaxpr, self.program.variables)
 
     @cached_property
     def _second(self) -> ClosedJaxpr:
         return pin_decisions(
-            directional_derivative(self.sweep.jaxpr, self.program.variables), self.program.variables
+            directional_derivative(self.compressed.jaxpr, self.program.variables), self.program.variables
         )
 
     @cached_property
@@ -71,9 +71,9 @@ class _Varying:
 
     def _by_piece(self, numbers: np.ndarray) -> list[np.ndarray]:
         """Lay out a number for each wanted entry in the same way as the slots."""
-        table = np.full(self.sweep.width, numbers[len(numbers) // 2])
-        table[self.sweep.places] = numbers
-        avals = self.sweep.jaxpr.out_avals[1:]
+        table = np.full(self.compressed.width, numbers[len(numbers) // 2])
+        table[self.compressed.places] = numbers
+        avals = self.compressed.jaxpr.out_avals[1:]
         pieces = np.split(table, np.cumsum([aval.size for aval in avals])[:-1])
         return [piece.reshape(aval.shape) for piece, aval in zip(pieces, avals, strict=True)]
 
@@ -100,7 +100,7 @@ class _Varying:
             arrays = [*frame.variables(x), *frame.parameters(p)]
             directions = frame.directions(v) if second else []
             value, *pieces = finisher.lift(
-                finisher.run_given(jaxpr, [*arrays, *self.sweep.tables, *directions])
+                finisher.run_given(jaxpr, [*arrays, *self.compressed.tables, *directions])
             )
             if validity is not None:
                 marks = [jnp.not_equal(direction, 0).astype(np.float64) for direction in directions]
@@ -113,7 +113,7 @@ class _Varying:
         return frame.kernel(kind, function, self.watch)
 
     def needs_strong_zeros(self) -> bool:
-        plans, program = [plan for plan in self.sweep.plans if plan.reverse], self.program
+        plans, program = [plan for plan in self.compressed.plans if plan.reverse], self.program
         shared = any(plan.reverse > 1 or (plan.row_colours < 0).any() for plan in plans)
         return needs_strong_zeros(
             prune(program.jaxpr, slice(-1, None)), program.variables, bool(plans), shared
@@ -146,21 +146,21 @@ class _Varying:
 
 class _Candidate(NamedTuple):
     price: float  # in forward passes
-    make_sweep: Callable[[], Sweep]
+    make: Callable[[], CompressedJacobian]
 
 
 def _first_that_works(
-    candidates: Iterator[_Candidate], make: Callable[[Sweep], _Varying]
+    candidates: Iterator[_Candidate], make: Callable[[CompressedJacobian], _Varying]
 ) -> tuple[_Varying, Exception | None]:
-    """Return the kernels of the first sweep that JAX can follow, and any obstacle to second derivatives."""
+    """Return the kernels of the first candidate that works, and any obstacle to second derivatives."""
     fallback: tuple[_Varying, Exception] | None = None
     errors, highest_price = [], np.inf
-    for price, make_sweep in candidates:
+    for price, compressed in candidates:
         if price > highest_price:
             continue
         kernels = []
         try:
-            varying = make(make_sweep())
+            varying = make(compressed())
             kernels.append(varying.jacobian)
             kernels.append(varying.product)
             return varying, None
@@ -181,10 +181,10 @@ def _candidates(program: Primal, entries: Entries, wanted: Mask) -> Iterator[_Ca
     """Yield the ways to differentiate, the cheapest first. Colouring a large network would itself be slow."""
 
     def of(plan: Colouring) -> _Candidate:
-        return _Candidate(program.costs.total(plan.forward, plan.reverse), partial(sweep, program, plan))
+        return _Candidate(program.costs.total(plan.forward, plan.reverse), partial(compress, program, plan))
 
     least = colouring.least_cost(entries, wanted, program.costs)
-    found = sweep_by_terms(program, entries, wanted) if least > 1 else None
+    found = compress_by_terms(program, entries, wanted) if least > 1 else None
     terms = [_Candidate(found[1], lambda: found[0])] if found else []
     if terms and terms[0].price <= least:
         yield terms.pop()
@@ -197,7 +197,7 @@ def _candidates(program: Primal, entries: Entries, wanted: Mask) -> Iterator[_Ca
 
 
 def _gains_from_split(parts: LinearSplit, varying: Mask) -> bool:
-    """Whether constant entries get in the way of the others, and the linear part can take them away."""
+    """Whether splitting off the linear part leaves fewer passes for the entries that vary."""
     program, entries = parts.whole, parts.entries
     if not (~varying & parts.maybe_nonlinear & parts.maybe_linear).any():
         return False
@@ -267,19 +267,19 @@ def make_block(
         _candidates(program, entries, varying),
         lambda own: _Varying(frame, program, wanted, own, offsets, watch),
     )
-    slots += made.sweep.width
-    slots[~constant] = made.sweep.places
+    slots += made.compressed.width
+    slots[~constant] = made.compressed.places
     strong_zeros = made.needs_strong_zeros()
     block = replace(
         block,
-        width=made.sweep.width,
+        width=made.compressed.width,
         groups=group_rows(
-            found.pattern.indptr, slots, [aval.size for aval in made.sweep.jaxpr.out_avals[1:]]
+            found.pattern.indptr, slots, [aval.size for aval in made.compressed.jaxpr.out_avals[1:]]
         ),
         jacobian=made.jacobian,
         product=None if obstacle else made.product,
         strong_zero_jacobian=made.with_strong_zeros(second=False) if strong_zeros else None,
         strong_zero_product=made.with_strong_zeros(second=True) if strong_zeros and not obstacle else None,
     )
-    passes = max((plan.forward + plan.reverse for plan in made.sweep.plans), default=0)
+    passes = max((plan.forward + plan.reverse for plan in made.compressed.plans), default=0)
     return DifferentiatedBlock(block, passes, obstacle)

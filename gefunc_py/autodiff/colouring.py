@@ -3,8 +3,6 @@
 A forward pass gives the sum of the columns of one colour, so an entry can be read from it if no other column
 in its row has that colour. A reverse pass does the same for rows. Only the wanted entries have to be read,
 and a column that has none is not seeded at all.
-
-The harness colours its finite differences with the same functions, so this module must not import JAX.
 """
 
 from __future__ import annotations
@@ -17,6 +15,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from gefunc_py.layout import Indices, Mask
+from gefunc_py.pattern import colour_columns, entry_rows
 
 _QUICK_TO_LOOP = 20_000  # entries
 _FEW = 3  # with no more passes than this, two directions together are not worth looking for
@@ -32,8 +31,7 @@ class Entries:
 
     @staticmethod
     def of(pattern: csr_array) -> Entries:
-        rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
-        return Entries(rows, pattern.indices.astype(np.int64), pattern.shape)
+        return Entries(entry_rows(pattern), pattern.indices.astype(np.int64), pattern.shape)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -86,31 +84,6 @@ def _marked(positions: Indices, size: int) -> Mask:
 
 def _most(lines: Indices) -> int:
     return int(np.bincount(lines).max(initial=0))
-
-
-def colour_columns(pattern: csr_array | coo_array) -> Indices:
-    """Give each column in turn the first colour that none of its rows has yet. An empty column gets -1."""
-    by_column = pattern.tocsc()
-    present = np.flatnonzero(np.diff(by_column.indptr))
-    ends, rows = [0, *by_column.indptr[present + 1].tolist()], memoryview(by_column.indices)
-    taken, chosen = [0] * pattern.shape[0], []  # each row's colours are the bits of an integer
-    for first, last in pairwise(ends):
-        used, own = 0, rows[first:last]
-        for row in own:
-            used |= taken[row]
-        free = ~used & (used + 1)
-        chosen.append(free.bit_length() - 1)
-        for row in own:
-            taken[row] |= free
-    colours = np.full(pattern.shape[1], -1)
-    colours[present] = chosen
-    return colours
-
-
-def colour_classes(colours: Indices) -> list[Indices]:
-    """Return the ascending positions of each colour from 0 up. Negative colours are left out."""
-    order = np.argsort(colours, kind="stable")
-    return np.split(order, np.searchsorted(colours[order], np.arange(colours.max(initial=-1) + 1)))[1:]
 
 
 def _periodic(lines: Indices, items: Indices, size: int, starts: Indices, longest: int) -> Indices | None:

@@ -16,7 +16,7 @@ from gefunc_py.autodiff.frames import Frame, safe_point
 from gefunc_py.autodiff.hazards import maybe_not_finite
 from gefunc_py.autodiff.kernels import Kernel
 from gefunc_py.autodiff.linear import linear_part, nonlinear_part, nonlinear_variables
-from gefunc_py.autodiff.passes import Primal, sweep
+from gefunc_py.autodiff.passes import Primal, compress
 from gefunc_py.autodiff.strong_zeros import StrongZeros
 from gefunc_py.jaxpr.basics import prune, uses
 from gefunc_py.jaxpr.dataflow import Dataflow
@@ -85,11 +85,11 @@ class LinearSplit:
 def _passes(
     frame: Frame, program: Primal, entries: Entries, wanted: Mask, strong: bool
 ) -> tuple[Any, Indices, int]:
-    """A function of a finisher and p that gives these entries among others; their places; and its size."""
+    """Return a function that computes the wanted entries, their places in its result, and its length."""
     costs = program.costs
     for directions in (costs, Costs(costs.forward, None), Costs(None, costs.reverse)):
         try:
-            made = sweep(program, colouring.plan(entries, wanted, program.starts, directions))
+            made = compress(program, colouring.plan(entries, wanted, program.starts, directions))
             break
         except Exception:
             if directions.forward is None:
@@ -108,10 +108,10 @@ def _passes(
 def fixed_entries(
     frame: Frame, parts: LinearSplit, linear: Mask, others: Mask
 ) -> tuple[Floats | Kernel, Indices]:
-    """A vector, and each entry's place in it. It is a kernel if it depends on parameters or ties.
+    """Return a vector of constant derivatives, and each entry's place in it.
 
     It holds the linear part's share of the `linear` entries, the whole of the `others`, and last the
-    slack's coefficient.
+    slack's coefficient. A kernel takes its place if it depends on parameters or ties.
     """
     places, functions, width = np.zeros(len(parts.entries), np.int64), [], 0
     for wanted in (linear, others):

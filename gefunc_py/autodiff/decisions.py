@@ -40,7 +40,7 @@ def _real_operands(eqn: JaxprEqn) -> list[Var]:
 
 
 def _stepwise(flow: Dataflow, decisions: list[JaxprEqn], active: set[Var]) -> set[Var]:
-    """The real numbers whose last bits a decision may hang on."""
+    """Return the values whose rounding can change a decision."""
     tested = [var for eqn in decisions for var in _real_operands(eqn)]
     found = flow.backward((var for var in tested if var not in active), lambda edge: is_float(edge.source))
     ordering = (eqn for eqn in decisions if eqn.primitive.name not in ("eq", "ne", "is_finite"))
@@ -172,9 +172,9 @@ class _Pinner(Repairer):
 
 
 def pin_decisions(jaxpr: ClosedJaxpr, variables: int) -> ClosedJaxpr:
-    """The program with its decisions made as above. Its first arguments are the variables.
+    """Rewrite a program so that its decisions come out the same in every kernel.
 
-    It must not be differentiated afterwards.
+    Its first arguments are the variables. It must not be differentiated afterwards.
     """
     flow = Dataflow(jaxpr)
     decisions = list(filter(is_decision, flow.eqns))

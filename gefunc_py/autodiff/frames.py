@@ -24,13 +24,13 @@ _LARGE = 100  # elements; a smaller variable costs next to nothing to unpack
 
 
 def safe_point(variable: Variable) -> Floats:
-    """A point for use where it cannot matter: the start, moved off the 0 at which so much is undefined."""
+    """Return filler values for a variable: its start, moved off the 0 at which so much is undefined."""
     start, lower, upper = map(compact, (variable.start, variable.lower, variable.upper))
     return np.broadcast_to(np.where(start == 0, np.clip(0.5, lower, upper), start), variable.shape)
 
 
 def _unpack(vector: Any, part: Columns, filler: float) -> Any:
-    """The whole variable. No row depends on the elements that have no column, so any number does for them."""
+    """Spread a variable's columns over its shape. No row reads the other elements, which are filler."""
     elements, size = part.elements, part.variable.size
     own = vector[part.span]
     if elements[-1] - elements[0] + 1 > len(elements):

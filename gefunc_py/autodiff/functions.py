@@ -28,11 +28,6 @@ from gefunc_py.layout import Signature
 _MOST_FORWARD = 32  # elements of array arguments; with more, the gradient is one reverse pass
 
 
-def _unpack(signature: Signature, x: Any) -> list[Any]:
-    ends = np.cumsum([argument.size for argument in signature.arguments])
-    return [x[end - a.size : end].reshape(a.shape) for a, end in zip(signature.arguments, ends, strict=True)]
-
-
 def _written_out(program: Primal, order: int) -> ClosedJaxpr:
     """A program in which each derivative is a JVP of its own. It takes the arguments and the number 1."""
     n = program.variables
@@ -77,11 +72,11 @@ def _stacked(program: Primal, order: int, reverse: bool, together: bool) -> Clos
 class FunctionKernels:
     def __init__(self, signature: Signature, jaxpr: ClosedJaxpr) -> None:
         self.signature = signature
-        self.n = sum(argument.size for argument in signature.arguments)
+        self.n = signature.size
         self._apart = Primal(prepare(jaxpr), len(signature.arguments))
         self._watch = may_fail(jaxpr)
         self._joined = Primal(
-            stage(lambda x: jaxpr_as_fun(self._apart.jaxpr)(*_unpack(signature, x)), [(self.n,)]), 1
+            stage(lambda x: jaxpr_as_fun(self._apart.jaxpr)(*signature.split(x)), [(self.n,)]), 1
         )
 
     def _finish(self, order: int, function: Callable[[Finisher, Any], Sequence[Any]]) -> Kernel:
@@ -124,7 +119,7 @@ class FunctionKernels:
 
     def value(self) -> Kernel:
         jaxpr = pin_decisions(self._apart.jaxpr, self._apart.variables)
-        return self._finish(0, lambda finisher, x: finisher.run_given(jaxpr, _unpack(self.signature, x)))
+        return self._finish(0, lambda finisher, x: finisher.run_given(jaxpr, self.signature.split(x)))
 
     def derivatives(self, order: int) -> Kernel:
         program, n = self._apart, self.n
@@ -133,7 +128,7 @@ class FunctionKernels:
         if scalars and program.suits_writing_out(n if order == 1 else n * (n + 3) // 2):
             jaxpr = _written_out(program, order)
             return self._guarded(
-                order, jaxpr, lambda x: [*_unpack(self.signature, x), np.ones(())], strong_zeros
+                order, jaxpr, lambda x: [*self.signature.split(x), np.ones(())], strong_zeros
             )
         # In a batch, the other arguments' seeds are zeros that are multiplied out.
         errors = []

@@ -78,7 +78,7 @@ class _HazardWalker(Walker):
         return [marks] * len(eqn.outvars)
 
     def _effect(self, eqn: JaxprEqn, reals: list[_Marks]) -> tuple[bool, bool, bool]:
-        """Whether the marks meet here, and the two marks of the results."""
+        """Return whether 0 * inf can occur here, and whether the results may be zero or infinite."""
         hazard, name = facts(eqn).hazard, eqn.primitive.name
         zeros, infinite = any(a.zeros for a in reals), any(a.infinite for a in reals)
         if facts(eqn).is_unweighted and reals:
@@ -102,7 +102,10 @@ class _HazardWalker(Walker):
 def needs_strong_zeros(
     jaxpr: ClosedJaxpr, variables: int, reverse: bool = False, shared: bool = False
 ) -> bool:
-    """`reverse` says that there are reverse passes, and `shared` that some row is left out of one."""
+    """Whether the derivatives can meet 0 * inf.
+
+    `reverse` says that there are reverse passes, and `shared` that some row is left out of one.
+    """
     # A select may be there to pass over infinite data.
     parameter = _Marks(False, True, reverse and "select_n" in primitives(jaxpr))
     walker = _HazardWalker(reverse, shared)

@@ -16,6 +16,7 @@ from scipy.sparse import csr_array
 from gefunc_py.autodiff.passes import Primal, vjp
 from gefunc_py.jaxpr.basics import primitives, prune, restage, walk
 from gefunc_py.layout import Indices, Layout
+from gefunc_py.pattern import pattern_of
 from gefunc_py.sparsity import Dependence, dependence
 from gefunc_py.sparsity.rules.callbacks import carrier
 
@@ -66,10 +67,7 @@ def hessian_pattern(
             numbers[own.pattern.indices[~own.constant]] = columns
             left, right = numbers[pairs[0]], numbers[pairs[1]]
             kept = (left >= 0) & (right >= 0)
-            part = csr_array(
-                (np.ones(kept.sum(), bool), (left[kept].astype(np.int32), right[kept].astype(np.int32))),
-                shape=(n, n),
-            )
+            part = pattern_of(left[kept].astype(np.int32), right[kept].astype(np.int32), (n, n))
             total = total + part + part.T
         elif counts @ counts <= 16 * most and counts.max() ** 2 <= most:
             varying = csr_array(

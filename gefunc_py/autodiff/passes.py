@@ -141,8 +141,12 @@ def batched(one: Callable[..., list[Any]], tables: Sequence[Any], count: int, to
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
-    """`jaxpr` takes the program's arguments, then `tables`. It gives the value, then the slots in pieces."""
+class CompressedJacobian:
+    """A program of JVPs and VJPs whose results hold the wanted entries of a Jacobian.
+
+    `jaxpr` takes the primal's arguments, then `tables`. It gives the value, and then the *slots*: numbers in
+    several arrays, or *pieces*, among which `places` finds each entry.
+    """
 
     jaxpr: ClosedJaxpr
     tables: list[np.ndarray]  # the colours of each variable, and then of the rows
@@ -154,7 +158,7 @@ class Sweep:
         return sum(aval.size for aval in self.jaxpr.out_avals[1:])
 
 
-class _Sweeper:
+class _Compressor:
     def __init__(self, program: Primal, plan: Colouring, together: bool) -> None:
         self._program, self._plan, self._together = program, plan, together
         self._owners = program.owners(plan.wanted.columns)
@@ -244,7 +248,7 @@ def _groups(colours: Indices) -> list[tuple[int, Indices]]:
     return [(k, np.flatnonzero(colours == k)) for k in np.flatnonzero(np.bincount(colours)).tolist()]
 
 
-def sweep(program: Primal, plan: Colouring) -> Sweep:
+def compress(program: Primal, plan: Colouring) -> CompressedJacobian:
     dtype = np.int8 if max(plan.forward, plan.reverse) < 128 else np.int32
     parts = zip(np.split(plan.column_colours, program.starts[1:-1]), program.jaxpr.in_avals, strict=False)
     tables = [
@@ -252,9 +256,11 @@ def sweep(program: Primal, plan: Colouring) -> Sweep:
         plan.row_colours.astype(dtype),
     ]
 
-    def make(together: bool) -> Sweep:
-        sweeper = _Sweeper(program, plan, together)
-        return Sweep(restage(sweeper, [*program.jaxpr.in_avals, *tables]), tables, sweeper.places, (plan,))
+    def make(together: bool) -> CompressedJacobian:
+        compressor = _Compressor(program, plan, together)
+        return CompressedJacobian(
+            restage(compressor, [*program.jaxpr.in_avals, *tables]), tables, compressor.places, (plan,)
+        )
 
     try:
         return make(together=True)

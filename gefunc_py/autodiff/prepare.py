@@ -40,15 +40,15 @@ class _Preparer(Simplifier):
 
     def __init__(self) -> None:
         super().__init__()
-        self.strays: dict[Origin | None, tuple[int, int]] = {}
+        self.past_end: dict[Origin | None, tuple[int, int]] = {}
         self.stale: dict[Origin | None, JaxprEqn] = {}
 
     def can_fold(self, eqn: JaxprEqn, arguments: list[Any]) -> bool:
         return True
 
     def apply(self, eqn: JaxprEqn, arguments: list[Any]) -> list[Any]:
-        if stray := _stray_index(eqn, arguments):
-            self.strays.setdefault(origin(eqn), stray)
+        if found := _index_past_end(eqn, arguments):
+            self.past_end.setdefault(origin(eqn), found)
         return super().apply(eqn, arguments)
 
     def emit(self, eqn: JaxprEqn, arguments: list[Any]) -> list[Any]:
@@ -75,7 +75,7 @@ class _Preparer(Simplifier):
         return super().emit(eqn, arguments)
 
     def _power(self, eqn: JaxprEqn, base: Any, exponents: Any) -> Any:
-        """At a base of 0, JAX's derivatives of the powers 0 and 1 hold 0 * inf. These need no power."""
+        """Compute a power with 0 and 1 as cases of their own, where JAX's derivative holds 0 * inf."""
         small = compact(exponents)
         others = np.where(np.isin(small, (0, 1)), 2, small).astype(small.dtype)
         tables = (np.broadcast_to(table, exponents.shape) for table in (small == 0, small == 1, others))
@@ -84,7 +84,7 @@ class _Preparer(Simplifier):
 
 
 def _may_overshoot(eqn: JaxprEqn, indices: Any) -> bool:
-    """Past the end, x[indices] reads the last element, but a reverse pass drops it unless told to clip."""
+    """Whether x[indices] may go past the end. It then reads the last element, but a VJP drops it."""
     params = eqn.params
     if params["mode"] != lax.GatherScatterMode.PROMISE_IN_BOUNDS:
         return False
@@ -95,7 +95,7 @@ def _may_overshoot(eqn: JaxprEqn, indices: Any) -> bool:
     return bool(((corners < 0) | (corners > room[list(params["dimension_numbers"].start_index_map)])).any())
 
 
-def _stray_index(eqn: JaxprEqn, arguments: list[Any]) -> tuple[int, int] | None:
+def _index_past_end(eqn: JaxprEqn, arguments: list[Any]) -> tuple[int, int] | None:
     """A fixed index past the end of an axis, which JAX lets pass, and the length of that axis."""
     name, params = eqn.primitive.name, eqn.params
     if name == "dynamic_slice":
@@ -169,7 +169,7 @@ def prepare(jaxpr: ClosedJaxpr, rows: Indices | None = None) -> ClosedJaxpr:
     prepared = prune(restage(function, jaxpr.in_avals))
     for eqn in preparer.stale.values():
         closures.report(eqn)
-    for place, (index, length) in preparer.strays.items():
+    for place, (index, length) in preparer.past_end.items():
         if place:
             log.warning(
                 "Index %d is past the end of an axis of length %d: Python counts from 0. JAX reads the last "

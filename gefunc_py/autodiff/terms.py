@@ -22,7 +22,7 @@ from jax.extend.core import JaxprEqn, Literal, Var, jaxpr_as_fun
 
 from gefunc_py.autodiff import colouring
 from gefunc_py.autodiff.colouring import Colouring, Costs, Entries
-from gefunc_py.autodiff.passes import Primal, Sweep, TooManyPasses, sweep
+from gefunc_py.autodiff.passes import CompressedJacobian, Primal, TooManyPasses, compress
 from gefunc_py.errors import GefuncError
 from gefunc_py.jaxpr.access import Access
 from gefunc_py.jaxpr.basics import bind, dtype, is_callback, primitives, restage, shape, size, variables, walk
@@ -31,6 +31,7 @@ from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.jaxpr.program import Program
 from gefunc_py.jaxpr.selection import add_at, select
 from gefunc_py.layout import Indices, Mask
+from gefunc_py.pattern import ranges
 from gefunc_py.sparsity import dependence
 
 _MOST_CUTS, _MOST_ARRAYS = 32, 400  # each array of terms is code to compile
@@ -181,7 +182,7 @@ class _Chain:
         plan = colouring.plan(entries, wanted, stage.starts, costs)
         self.cost += stage.costs.total(plan.forward, plan.reverse) * _work(part.eqns)
         self.plans.append(replace(plan, wanted=plan.wanted.only(np.zeros(len(plan.wanted), bool))))
-        made = sweep(stage, plan)
+        made = compress(stage, plan)
         value, *pieces = jaxpr_as_fun(made.jaxpr)(*arrays, *map(self._seeded, made.tables))
         firsts = np.cumsum([0, *(piece.size for piece in pieces)])
         piece_of = np.searchsorted(firsts, made.places, "right") - 1
@@ -207,7 +208,7 @@ class _Chain:
         return Entries.of(dependence(last, stage.is_variable).pattern)
 
     def _seeded(self, table: np.ndarray) -> Any:
-        """Strong zeros know a derivative by its descent from the seed, which is otherwise folded away."""
+        """Make a table of colours depend on the seed, by which `StrongZeros` recognises a tangent."""
         same = table.size and (table == table.flat[0]).all()
         return lax.add(
             lax.full(table.shape, table.flat[0]) if same else table, self._seed.astype(table.dtype)
@@ -227,9 +228,8 @@ class _Chain:
         if self._room < 0 or self._arrays > _MOST_ARRAYS:
             raise _TooManyPaths
         entry = np.repeat(np.arange(len(columns)), meetings)
-        turn = np.arange(total) - (np.cumsum(meetings) - meetings)[entry]
         by_row = used[np.argsort(terms.rows[used], kind="stable")]
-        term = by_row[(np.cumsum(counts) - counts)[columns[entry]] + turn]
+        term = by_row[ranges((np.cumsum(counts) - counts)[columns], meetings)]
         length = len(terms.rows)
         if terms.values is None or 2 * total < length or np.bincount(term).max() > 1:
             values = _times(_pick(terms.values, term), _pick(factors, places[entry]))
@@ -284,8 +284,10 @@ class _Chain:
         return pieces
 
 
-def sweep_by_terms(program: Primal, entries: Entries, wanted: Mask) -> tuple[Sweep, float] | None:
-    """Return the sweep, and its cost as a number of passes over the whole program. None if it is no network.
+def compress_by_terms(
+    program: Primal, entries: Entries, wanted: Mask
+) -> tuple[CompressedJacobian, float] | None:
+    """Return the Jacobian, and its cost in passes over the whole program. None if it is no network.
 
     Python code stays out of it, as two stages might each call the same function.
     """
@@ -300,6 +302,6 @@ def sweep_by_terms(program: Primal, entries: Entries, wanted: Mask) -> tuple[Swe
         jaxpr = restage(chain, [*program.jaxpr.in_avals, seed])
     except (_TooManyPaths, TooManyPasses, GefuncError, NotImplementedError, TypeError, ValueError):
         return None  # JAX may refuse a direction, or a stage be too dense. Colouring has its own remedies.
-    made, cost = Sweep(jaxpr, [seed], chain.places, tuple(chain.plans)), chain.cost / work
+    made, cost = CompressedJacobian(jaxpr, [seed], chain.places, tuple(chain.plans)), chain.cost / work
     vars(chain).clear()  # JAX's caches would keep its tables for as long as the process lives
     return made, cost

@@ -26,6 +26,7 @@ from gefunc_py.callbacks.differences import WantedEntries
 from gefunc_py.callbacks.second_differences import EntryPairs
 from gefunc_py.errors import GefuncError
 from gefunc_py.model.checks import refuse
+from gefunc_py.pattern import pattern_of, ranges
 
 _scalar_results: ContextVar[list[str]] = ContextVar("scalar_results")  # of black boxes that are given arrays
 
@@ -152,7 +153,7 @@ class Blackbox:
             )
         if issparse(given):  # a stored zero is most likely an entry that vanished at one point
             given = given.tocoo()
-            given = csr_array((np.ones(given.nnz, bool), (given.row, given.col)), given.shape)
+            given = pattern_of(given.row, given.col, given.shape)
         rest = csr_array(np.ones((height, width - given.shape[1]), bool))
         return csr_array(hstack([csr_array(given != 0), rest], format="csr"))
 
@@ -297,5 +298,5 @@ def _pairs(first: Derivatives) -> EntryPairs:
             f"{limits.MAX_ELEMENTS:,}. Give it a `pattern`, or no `hessian`."
         )
     left, offsets = np.repeat(np.arange(len(rows)), lengths), np.cumsum(lengths) - lengths
-    right = starts[left] + np.arange(len(left)) - offsets[left]
+    right = ranges(starts, lengths)
     return EntryPairs(left, right, offsets[right] + left - starts[left], _by_colour(colours[right]))

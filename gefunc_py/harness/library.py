@@ -25,12 +25,12 @@ from gefunc_py.harness.locate import is_partial, library_at, require_this_platfo
 from gefunc_py.harness.mock.process import StrPath
 from gefunc_py.harness.mock.protocol import is_poison
 from gefunc_py.harness.mock.session import Session
-from gefunc_py.harness.numerics.entries import matrix, select
 from gefunc_py.harness.options import LoadOptions
 from gefunc_py.harness.problem import Problem, describe
 from gefunc_py.harness.report import Report
 from gefunc_py.harness.solving.solution import Solution, record_of
 from gefunc_py.layout import Floats, Indices
+from gefunc_py.pattern import matrix, select
 
 
 def load(

@@ -16,10 +16,10 @@ from gefunc_py.errors import GefuncError
 from gefunc_py.harness.locate import library_at, require_same_build, require_this_platform
 from gefunc_py.harness.mock.host import Host, LoadedLibrary
 from gefunc_py.harness.mock.process import StrPath
-from gefunc_py.harness.numerics.entries import entry_rows
 from gefunc_py.harness.options import LoadOptions, scratch_files
 from gefunc_py.layout import Floats, Layout
 from gefunc_py.manifest import EquationManifest, Manifest, manifest_of
+from gefunc_py.pattern import entry_rows
 from gefunc_py.readers.grammar import symbol_key
 from gefunc_py.readers.parameters import read_data
 from gefunc_py.readers.patterns import Pattern, as_pattern

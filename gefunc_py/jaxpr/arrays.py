@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 
 def to_numpy(numbers: Any) -> Any:
-    """Arrays of random keys have no NumPy form, and stay as they are."""
+    """Convert an array to NumPy, unless it holds random keys or is mutable."""
     if type(numbers) is np.ndarray or isinstance(numbers, jax.Ref):
         return numbers
     dtype = getattr(numbers, "dtype", float)
@@ -61,6 +61,6 @@ def pad(a: Any, filler: Any, config: Sequence[tuple[int, int, int]]) -> Any:
 
 
 def window(shape: Sequence[int], sizes: Sequence[int], starts: Sequence[Any]) -> tuple[slice, ...]:
-    """A dynamic slice is moved until it fits."""
+    """Return the slices of a dynamic slice, which is moved until it fits."""
     firsts = [min(max(int(start), 0), n - size) for n, size, start in zip(shape, sizes, starts, strict=True)]
     return tuple(slice(first, first + size) for first, size in zip(firsts, sizes, strict=True))

@@ -74,7 +74,7 @@ def _without(labels: Iterable[int], gone: Sequence[int]) -> list[int]:
 
 
 def _reshape(eqn: JaxprEqn) -> Axes:
-    """An axis stays if its length does, and the number of elements before it."""
+    """Label a reshape. An axis stays if its length does, and the number of elements before it."""
     old, new = (
         [(math.prod(lengths[:axis]), n) for axis, n in enumerate(lengths)]
         for lengths in (shape(eqn.invars[0]), shape(eqn.outvars[0]))
@@ -116,7 +116,7 @@ def _move(eqn: JaxprEqn) -> Axes:
 
 
 def _indexed(eqn: JaxprEqn) -> Axes:
-    """The array's axes are labelled by their numbers, and those of the indices by negative ones."""
+    """Label a gather or a scatter: the array's axes by their numbers, and the indices' by negative ones."""
     access, dynamic = Access.of(eqn), eqn.primitive.name.startswith("dynamic")
     along = {k: axis for axis, k in access.batches}
     corners = [] if dynamic else [along.get(k, -1 - k) for k in range(len(shape(eqn.invars[1])) - 1)]
@@ -163,7 +163,7 @@ def _matrices(eqn: JaxprEqn) -> Axes:
 
 
 def _callback(eqn: JaxprEqn) -> Axes:
-    """A black box knows the ranks of its arguments. The axes in front of those are the cases of a vmap."""
+    """Label a black box. The axes in front of those that it declares are the cases of a vmap."""
     ranks = getattr(compat.callback_function(eqn), "gefunc_ranks", ())
     return _leading(eqn, min((len(shape(a)) - n for a, n in zip(eqn.invars, ranks, strict=False)), default=0))
 

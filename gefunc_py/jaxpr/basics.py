@@ -152,6 +152,11 @@ def is_callback(eqn: JaxprEqn) -> bool:
     return "callback" in eqn.primitive.name
 
 
+def box_of(eqn: JaxprEqn) -> Any:
+    """The black box that an equation calls, or None."""
+    return getattr(compat.callback_function(eqn), "box", None)
+
+
 def is_error_check(eqn: JaxprEqn) -> bool:
     """Whether this is Equinox's `error_if`: a branch to a callback that raises."""
     if eqn.primitive.name != "cond" or len(eqn.params["branches"]) != 2:

@@ -2,6 +2,8 @@
 
 `vmap` leaves no mark in a jaxpr, so its axis is found again here. Axes that run together anywhere make one
 class, and a class is a lane unless something couples it. A derivative rule has a say, just as the code has.
+
+This opens loops and branches itself. The walker carries values forward, whereas a class grows both ways.
 """
 
 from __future__ import annotations
@@ -94,7 +96,7 @@ class _Classes:
         return _Body(jaxpr, labels, steps)
 
     def couple_repeats(self, arrays: Iterable[Labels]) -> None:
-        """An array with two axes of one class holds every pair of cases."""
+        """Couple any class that an array has on two axes, since that array holds every pair of cases."""
         for labels in arrays:
             found = list(map(self.find, labels))
             for label in found:
@@ -192,7 +194,7 @@ class Lanes:
             classes.join(own, result)
 
     def _add_rule(self, operands: list[Labels], results: list[Labels], orders: int) -> None:
-        """The rule's own classes tell which of the equation's run together, and which are coupled."""
+        """Join or couple the equation's axes as its derivative rule does."""
         try:
             classes, _, ends = _rule(self._eqn, basics.differentiable(self._eqn), orders)
             found = [classes.find(label) for own in ends for label in own]
@@ -218,7 +220,7 @@ class Lanes:
         return self._with_rule(params["call_jaxpr"], lengths) if self._kind == "custom_rule" else params
 
     def _with_rule(self, called: ClosedJaxpr, lengths: Lengths) -> dict[str, Any]:
-        """A rule is traced for fixed shapes. So it gets a new one, which runs its resized program."""
+        """Return the parameters of a resized custom rule. The old rule was traced for fixed shapes."""
         eqn, ours = self._eqn, [label for own in self.axes.operands + self.axes.results for label in own]
         floats = [k for k, var in enumerate(eqn.outvars) if is_float(var)]
         differentiable = basics.differentiable(eqn)
@@ -240,8 +242,8 @@ class Lanes:
             return basics.with_tangents(eqn, both)
 
         def backward(arguments: tuple[Any, ...], weights: list[Any]) -> tuple[Any, ...]:
-            pulled = derivative(differentiable)(*arguments, *(weights[k] for k in floats))
-            return tuple(map(dict(zip(differentiable, pulled, strict=True)).get, range(len(arguments))))
+            cotangents = derivative(differentiable)(*arguments, *(weights[k] for k in floats))
+            return tuple(map(dict(zip(differentiable, cotangents, strict=True)).get, range(len(arguments))))
 
         def code(*arguments: Any) -> list[Any]:
             return jaxpr_as_fun(called)(*arguments)

@@ -100,7 +100,7 @@ def _broadcast(eqn: JaxprEqn, wanted: Selection) -> _Recipe:
 
 
 def _on_lanes(eqn: JaxprEqn, lanes: Lanes, picks: dict[Any, Indices]) -> _Recipe:
-    """One lane just gets shorter. Several get length 1, and the equation is mapped over the picks."""
+    """Run an equation on the picked cases alone, by shortening one lane or mapping over several."""
     needs, gives = (
         [_along(atom, labels, picks) for atom, labels in zip(atoms, side, strict=True)]
         for atoms, side in ((eqn.invars, lanes.axes.operands), (eqn.outvars, lanes.axes.results))
@@ -175,7 +175,7 @@ def _copies(
 
 
 def _moved(eqn: JaxprEqn, lanes: Lanes, wanted: list[Selection | None]) -> _Recipe | None:
-    """The places come from running the equation on numbered elements, with lanes of length 1."""
+    """Narrow an equation that moves elements. Running it on their numbers shows where each one goes."""
     operands, results = (
         list(map(lanes.axes.lanes, side)) for side in (lanes.axes.operands, lanes.axes.results)
     )

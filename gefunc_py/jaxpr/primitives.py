@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import special
@@ -68,6 +68,10 @@ class Facts:
     steps: bool = False  # it jumps, though its results are real numbers
     costly: bool = False  # several passes over it share their work only under vmap
     slow: bool = False  # one element takes as long as ten additions or more
+    compares: bool = False  # it compares two arrays, and gives False for a NaN unless it tests for !=
+    orders: bool = False  # its result depends on the order of its operand's elements by size
+    ambiguous: bool = False  # the signs of its results are a matter of choice
+    python: Literal["", "computes", "prints"] = ""  # what it has Python do
     view: bool = False  # NumPy does it without copying
     numpy: Callable[..., Any] | None = None  # see `numpy_ops`
 
@@ -206,9 +210,10 @@ _add(
 )
 
 # Flags and bits
-_add(Facts("elementwise"), "eq_to", eq=each(np.equal), ne=each(np.not_equal), is_finite=each(np.isfinite))
-_add(Facts("elementwise"), "le_to lt_to", le=each(np.less_equal), lt=each(np.less))
-_add(Facts("elementwise"), ge=each(np.greater_equal), gt=each(np.greater))
+_COMPARISON = Facts("elementwise", compares=True)
+_add(_COMPARISON, eq=each(np.equal), le=each(np.less_equal), lt=each(np.less))
+_add(_COMPARISON, ne=each(np.not_equal), ge=each(np.greater_equal), gt=each(np.greater))
+_add(Facts("elementwise"), "eq_to le_to lt_to", is_finite=each(np.isfinite))
 _add(Facts("logical"), "", **{"and": each(np.bitwise_and), "or": each(np.bitwise_or)})
 _add(
     Facts("elementwise"),
@@ -232,25 +237,28 @@ _add(Facts("cumulative", COPY, ORDERED, ALL, cancels=True), "cumsum")
 _add(Facts("cumulative"), "cumlogsumexp cumprod")
 _add(Facts("cumulative", rounding=NONE), "cummax cummin")
 _add(Facts("extreme", KINK, NONE), reduce_max=ops.reduction(np.max), reduce_min=ops.reduction(np.min))
-_add(Facts("extreme"), "argmax argmin reduce_xor", reduce_and=ops.reduction(np.bitwise_and.reduce))
+_add(Facts("extreme", orders=True), "argmax argmin")
+_add(Facts("extreme"), "reduce_xor", reduce_and=ops.reduction(np.bitwise_and.reduce))
 _add(Facts("extreme"), reduce_or=ops.reduction(np.bitwise_or.reduce))
 _add(Facts("product", FINITE), reduce_prod=ops.reduction(np.prod))
 _add(Facts("any_reduction"), "reduce")
 _add(Facts("window_sum"), "reduce_window_sum")
 _add(Facts("any_window"), "reduce_window reduce_window_max reduce_window_min select_and_gather_add")
 _add(Facts("window_transpose"), "select_and_scatter select_and_scatter_add")
-_add(Facts("sort", KINK, NONE, steps=True), "sort")
-_add(Facts("top_k"), "approx_top_k top_k")
+_add(Facts("sort", KINK, NONE, steps=True, orders=True), "sort")
+_add(Facts("top_k", orders=True), "approx_top_k top_k")
 _add(Facts("fourier"), "fft")
 
 # Linear algebra
 _add(Facts("dot", PRODUCT, ORDERED, ANY_ONE, cancels=True), dot_general=ops.dot)
 _add(Facts("convolution", PRODUCT, ORDERED, ANY_ONE, cancels=True), "conv_general_dilated")
-_add(Facts("factorisation", costly=True), "cholesky eig eigh lu qr svd")
+_add(Facts("factorisation", costly=True), "cholesky lu")
+_add(Facts("factorisation", costly=True, ambiguous=True), "eig eigh qr svd")
+_add(Facts("factorisation", ambiguous=True), "geqp3 geqrf schur")
 _add(
     Facts("factorisation"),
-    "cholesky_update geqp3 geqrf hessenberg householder_product lu_pivots_to_permutation ormqr schur "
-    "symmetric_product tridiagonal",
+    "cholesky_update hessenberg householder_product lu_pivots_to_permutation ormqr symmetric_product "
+    "tridiagonal",
 )
 _add(Facts("triangular", costly=True), "triangular_solve")
 _add(Facts("tridiagonal", costly=True), "tridiagonal_solve")
@@ -266,7 +274,9 @@ _add(Facts("custom_rule", KINK), "custom_jvp_call")
 _add(Facts("custom_rule", KINK, costly=True), "custom_vjp_call")
 _add(Facts("custom_batching"), "custom_vmap_call")
 _add(Facts("high_level"), "call_hi_primitive")
-_add(Facts("callback", costly=True), "pure_callback")
+_add(Facts("callback", costly=True, python="computes"), "pure_callback")
+_add(Facts(python="computes"), "io_callback")
+_add(Facts(python="prints"), "debug_callback debug_print")
 
 # jax.experimental.sparse
 _add(Facts("defined_in_jax", linear=ANY_ONE), "bcoo_dot_general bcsr_dot_general")

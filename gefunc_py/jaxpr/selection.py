@@ -106,7 +106,7 @@ class Selection:
 
 
 def _gather(array: Any, wanted: Selection) -> Any:
-    """Evenly spaced places on neighbouring axes make a slice."""
+    """Take the selected elements, as a slice where they are evenly spaced on neighbouring axes."""
     axes, lengths = list(wanted.positions), wanted.shape
     if isinstance(array, np.ndarray):
         return np.moveaxis(array, axes, range(len(axes)))[tuple(wanted.positions.values())]

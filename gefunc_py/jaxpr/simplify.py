@@ -109,11 +109,11 @@ class Simplifier(Repairer):
         return results
 
     def emit(self, eqn: JaxprEqn, arguments: list[Any]) -> list[Any]:
-        """An equation that has to run."""
+        """Add to the new program an equation that could be neither folded nor removed."""
         return super().apply(eqn, arguments)
 
     def can_fold(self, eqn: JaxprEqn, arguments: list[Any]) -> bool:
-        """A long table of colours stays: it takes a byte an element, where each seed would take eight."""
+        """Whether to fold an equation. Long tables of colours stay, as seeds are eight times as large."""
         return facts(eqn).numpy is not None and not any(
             a.dtype == np.int8 and compact(a).size > _SMALL_TABLE for a in arguments
         )

@@ -1,4 +1,4 @@
-"""The one interpreter of jaxprs. Each analysis and each rewriting is a subclass of it."""
+"""The interpreter of jaxprs that the analyses and the rewritings are subclasses of."""
 
 from __future__ import annotations
 

@@ -57,3 +57,14 @@ def unique_name(wanted: str, taken: Iterable[str]) -> str:
         count += 1
         name = f"{wanted[: MAX_LENGTH - len(str(count))]}{count}"
     return name
+
+
+class UniqueNames:
+    """Makes valid identifiers that differ from those that are taken, and from each other."""
+
+    def __init__(self, taken: Iterable[str]) -> None:
+        self.taken = set(taken)
+
+    def new(self, wanted: str) -> str:
+        self.taken.add(name := unique_name(wanted, self.taken))
+        return name

@@ -23,6 +23,21 @@ def is_user_file(file: str) -> bool:
     return not os.path.realpath(file).startswith(_LIBRARIES)
 
 
+def module_file(module: object) -> str:
+    """Return the file of a module, if it has one. Asking the module itself might make it load more."""
+    return str(getattr(module, "__dict__", {}).get("__file__") or "")
+
+
+def is_user_source(file: str) -> bool:
+    return file.endswith(".py") and is_user_file(file)
+
+
+def is_user_module(module: object) -> bool:
+    """Tell whether a module is the user's Python. A namespace package has only folders."""
+    folders = getattr(module, "__dict__", {}).get("__path__", ())
+    return is_user_source(file) if (file := module_file(module)) else any(map(is_user_file, folders))
+
+
 def first_user_line(frames: Iterable[tuple[str, int]]) -> Origin | None:
     """Return the first (file, line) that is in the user's code. Give the frames innermost first."""
     return next((Origin(file, line) for file, line in frames if is_user_file(file)), None)

@@ -12,7 +12,7 @@ from typing import Any
 
 from gefunc_py.errors import GefuncError, Origin
 from gefunc_py.model.module import Module, included_in
-from gefunc_py.model.origin import is_user_file, raised_at
+from gefunc_py.model.origin import is_user_source, module_file, raised_at
 from gefunc_py.model.source import replacing_symbols
 from gefunc_py.progress import step
 
@@ -41,8 +41,8 @@ def _with_fresh_neighbours(folder: Path) -> Iterator[None]:
         yield
     finally:
         for name in sys.modules.keys() - before:
-            file = getattr(sys.modules[name], "__dict__", {}).get("__file__") or ""
-            if file.endswith(".py") and Path(file).is_relative_to(folder) and is_user_file(file):
+            file = module_file(sys.modules[name])
+            if Path(file).is_relative_to(folder) and is_user_source(file):
                 _neighbours.append(name)
 
 

@@ -33,18 +33,18 @@ def replacing_symbols(source: Any) -> Iterator[None]:
         _replacement.reset(token)
 
 
-def symbol_source(source: Any, registry: Registry) -> SymbolSource | None:
+def symbol_source(source: Any, registry: Registry) -> ModuleSymbols | None:
     """Open a module's source. A relative path is tried in the current folder, then beside the caller."""
     if (replacement := _replacement.get()) is not None:
-        return SymbolSource(replacement, registry)
+        return ModuleSymbols(replacement, registry)
     if isinstance(source, str | os.PathLike) and not os.path.exists(source):
         beside = Path(caller().file).parent / source
         source = beside if beside.exists() else source
     with at_the_declaration():
-        return None if source is None else SymbolSource(read_symbols(source), registry)
+        return None if source is None else ModuleSymbols(read_symbols(source), registry)
 
 
-class SymbolSource:
+class ModuleSymbols:
     """A module's source of symbols. It declares the sets that a symbol lies over as it meets them."""
 
     def __init__(self, symbols: SourceSymbols, registry: Registry) -> None:

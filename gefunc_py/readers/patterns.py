@@ -13,6 +13,7 @@ from scipy.sparse import coo_array, csr_array, issparse
 
 from gefunc_py.errors import GefuncError
 from gefunc_py.limits import MAX_ELEMENTS
+from gefunc_py.pattern import pattern_of
 from gefunc_py.progress import log
 from gefunc_py.readers.encoding import decode
 from gefunc_py.readers.formats.objects import refuse_masked
@@ -37,7 +38,7 @@ class Pattern:
 def _matrix(rows: Any, columns: Any, shape: tuple[int, int], source: str) -> csr_array:
     if not min(shape):
         raise GefuncError(f"{source} has no rows or no variables.")
-    matrix = csr_array((np.ones(len(rows), bool), (np.asarray(rows, int), np.asarray(columns, int))), shape)
+    matrix = pattern_of(np.asarray(rows, int), np.asarray(columns, int), shape)
     matrix.sum_duplicates()
     for row in np.flatnonzero(np.diff(matrix.indptr) == 0)[:1]:
         raise GefuncError(f"{source}: row {row + 1} has no term. GAMS allows no hole in the row indices.")

@@ -18,9 +18,9 @@ from scipy.sparse import coo_array, csc_array
 from gefunc_py.errors import GefuncError
 from gefunc_py.harness.mock.host import SweepReply
 from gefunc_py.harness.mock.session import Session, quoted
-from gefunc_py.harness.numerics.entries import entry_rows, matrix
 from gefunc_py.harness.solving.hessian import plan
 from gefunc_py.layout import Floats, Indices, Layout, Rows
+from gefunc_py.pattern import entry_rows, matrix
 from gefunc_py.progress import step
 
 _LONG_STEP = 2.0**30  # a gradient of a quadratic is linear, so the longer the step the less the rounding

@@ -11,6 +11,7 @@ import numpy as np
 from gefunc_py.harness.report import aligned
 from gefunc_py.layout import Floats, Layout, Numbering
 from gefunc_py.manifest import FunctionManifest, Manifest
+from gefunc_py.pattern import row_of
 from gefunc_py.results.picture import picture
 from gefunc_py.results.summary import summary
 
@@ -83,7 +84,7 @@ def _constant_terms(layout: Layout, values: Floats | None, whole: bool) -> Itera
             if k is None:
                 yield "...", f"{found.size - _SHOWN + 1:,} more", ""
                 continue
-            row = rows.name_of(int(np.searchsorted(pattern.indptr, found[k], "right")) - 1)
+            row = rows.name_of(row_of(pattern, found[k]))
             value = "" if values is None else f"{values[found[k]] + 0.0: .10g}"
             yield row, layout.column_name(pattern.indices[found[k]]), value
 

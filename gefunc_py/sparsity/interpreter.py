@@ -90,6 +90,7 @@ _RUN_ON_CONSTANTS: set[str] = set()
 
 def rule(function: Rule) -> Rule:
     """Register a rule. Where every operand is known, the primitive is simply computed instead."""
+    assert function.__name__ not in RULES, f"There is a rule called {function.__name__} already."
     RULES[function.__name__] = function
     return function
 

@@ -16,6 +16,7 @@ from gefunc_py.harness.mock.protocol import is_poison
 from gefunc_py.harness.numerics import moves
 from gefunc_py.harness.numerics.differences import Line, confirms
 from gefunc_py.layout import Floats, Indices, Mask
+from gefunc_py.pattern import row_of
 from gefunc_py.progress import log
 from gefunc_py.verification.points import Sampler
 from gefunc_py.verification.reference import Reference
@@ -191,7 +192,7 @@ class ReferenceCheck:
         jacobian, constants = tested.library.jacobian(x)[1], tested.constants()
         unlike = ~is_poison(constants) & (constants != jacobian)
         for entry in np.flatnonzero(unlike & ~np.isnan(jacobian))[:1].tolist():
-            row, column = tested.row_of(entry), int(tested.pattern.indices[entry])
+            row, column = row_of(tested.pattern, entry), int(tested.pattern.indices[entry])
             raise GefuncError(
                 f"The library declares the derivative of {tested.row_name(row)} in "
                 f"{tested.column_name(column)} to be the constant {constants[entry]:.10g}, but gives "

@@ -14,9 +14,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from gefunc_py.jaxpr.basics import CUSTOM_RULES, bind, callee, largest, length, restage
+from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.jaxpr.program import Program
 
-_PRINTS = {"debug_print", "debug_callback"}
 _LOOP_WORK = 1e8  # turns, times operations, times elements
 _FEWEST_TURNS = 5000
 
@@ -44,7 +44,7 @@ class Rerun:
 
     def _enter(self, eqn: JaxprEqn, arguments: list[Any]) -> list[Any]:
         name, params = eqn.primitive.name, eqn.params
-        if name in _PRINTS:
+        if facts(eqn).python == "prints":
             return []
         if (inner := params["call_jaxpr"] if name in CUSTOM_RULES else callee(eqn)) is not None:
             return self.run(inner, arguments)

@@ -19,9 +19,6 @@ from gefunc_py.jaxpr.basics import bind, is_nan_test
 from gefunc_py.jaxpr.primitives import Rounding, facts
 from gefunc_py.verification.rerun import Rerun, is_inexact
 
-_COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
-_ORDERINGS = {"argmax", "argmin", "sort", "top_k"}
-
 
 class PerturbedRun(Rerun):
     """Runs a program with small errors. One seed with the two signs gives opposite errors."""
@@ -41,7 +38,7 @@ class PerturbedRun(Rerun):
         if known.is_sum:  # Its terms may cancel, and only errors in its operands show by how much.
             arguments = [self._perturb(jnp.asarray(a)) if is_inexact(a) else a for a in arguments]
         truncates = name == "convert_element_type" and jnp.issubdtype(eqn.params["new_dtype"], jnp.integer)
-        if name in _ORDERINGS or truncates:
+        if known.orders or truncates:
             arguments = [
                 jnp.where(jnp.isfinite(a), a, self._sign * 1e9) if is_inexact(a) else a for a in arguments
             ]
@@ -49,7 +46,7 @@ class PerturbedRun(Rerun):
         if name == "custom_linear_solve":  # which of its results a NaN spoils depends on the pivots
             spoilt = reduce(jnp.logical_or, (jnp.isnan(a).any() for a in arguments if is_inexact(a)))
             return [jnp.where(spoilt, jnp.nan, r) if is_inexact(r) else r for r in results]
-        if name in _COMPARISONS and is_inexact(arguments[0]) and not is_nan_test(eqn):
+        if known.compares and is_inexact(arguments[0]) and not is_nan_test(eqn):
             return [jnp.where(reduce(jnp.logical_or, map(jnp.isnan, arguments)), self._sign > 0, results[0])]
         if known.underflows and is_inexact(results[0]):
             flushed = reduce(jnp.logical_and, (a != 0 for a in arguments), results[0] == 0)

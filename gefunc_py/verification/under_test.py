@@ -11,16 +11,15 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Primitive
 from jax.extend.core import primitives as jax_primitives
 
-from gefunc_py import compat
 from gefunc_py.analysis.mistakes import has_narrow_floats
 from gefunc_py.analysis.result import Kernel
 from gefunc_py.errors import Origin
 from gefunc_py.harness.numerics.sparse_function import SparseFunction
-from gefunc_py.jaxpr.basics import CUSTOM_RULES, primitives, walk
+from gefunc_py.jaxpr.basics import CUSTOM_RULES, box_of, primitives, walk
+from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.layout import Floats, Indices, Mask, Symbol
 
 _RULES = {*CUSTOM_RULES, "stop_gradient", "custom_linear_solve"}
-_CALLBACKS = {"pure_callback", "io_callback"}
 _JAX_OWN = {each.name for each in vars(jax_primitives).values() if isinstance(each, Primitive)}
 _JAX_OWN |= {"stack", "unstack", "split", "tile"}
 _LARGE = 200_000  # rows, variables and nonzeros together
@@ -28,13 +27,12 @@ _LARGE = 200_000  # rows, variables and nonzeros together
 
 def boxes_in(jaxpr: ClosedJaxpr) -> list[Any]:
     """Return the black box that each of a program's callbacks runs, or None where it is no black box."""
-    calls = (eqn for eqn in walk(jaxpr.jaxpr.eqns) if eqn.primitive.name in _CALLBACKS)
-    return [getattr(compat.callback_function(eqn), "box", None) for eqn in calls]
+    return [box_of(eqn) for eqn in walk(jaxpr.jaxpr.eqns) if facts(eqn).python == "computes"]
 
 
 def calls_python(kernels: Iterable[Kernel]) -> bool:
     """Return whether a kernel calls the user's Python. No callback of Equinox's is left in a kernel."""
-    return any(primitives(kernel.jaxpr) & _CALLBACKS for kernel in kernels)
+    return any(boxes_in(kernel.jaxpr) for kernel in kernels)
 
 
 @dataclass(frozen=True)
@@ -55,13 +53,13 @@ class Traits:
         names, has_python = primitives(jaxpr), calls_python(kernels)
         return cls(
             has_rules=bool(names & _RULES),
-            is_elementary=names <= _JAX_OWN - _RULES - _CALLBACKS - {"while"},
+            is_elementary=names <= _JAX_OWN - _RULES - {"while"} and not boxes_in(jaxpr),
             reverse_only="custom_vjp_call" in names,
             iterates="while" in names,
             calls_python=has_python,
-            may_raise=has_python or bool(names & _CALLBACKS),
+            may_raise=has_python or bool(boxes_in(jaxpr)),
             narrow=has_narrow_floats(jaxpr),
-            ambiguous=bool(names & {"eig", "eigh", "svd", "qr", "geqrf", "geqp3", "schur"}),
+            ambiguous=any(facts(eqn).ambiguous for eqn in walk(jaxpr.jaxpr.eqns)),
         )
 
     @property

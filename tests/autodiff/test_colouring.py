@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.sparse import coo_array, csr_array
 
-from gefunc_py.autodiff.colouring import colour_classes, colour_columns
+from gefunc_py.pattern import colour_classes, colour_columns
 
 
 @pytest.mark.parametrize("seed", range(30))

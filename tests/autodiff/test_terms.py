@@ -54,14 +54,14 @@ def network(seed):
 
 @pytest.fixture
 def by_terms(monkeypatch):
-    """Makes terms the choice whatever they cost, and lists the sweeps."""
-    made, sweep = [], blocks.sweep_by_terms
+    """Makes terms the choice whatever they cost, and lists the Jacobians."""
+    made, compress = [], blocks.compress_by_terms
 
     def free(*arguments):
-        made.append(sweep(*arguments)[0])
+        made.append(compress(*arguments)[0])
         return made[-1], 0
 
-    monkeypatch.setattr(blocks, "sweep_by_terms", free)
+    monkeypatch.setattr(blocks, "compress_by_terms", free)
     return made
 
 

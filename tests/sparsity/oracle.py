@@ -27,7 +27,7 @@ def constants(found):
 @dataclass
 class Observed:
     depends: np.ndarray  # a value moved, or a derivative was not zero
-    curved: np.ndarray  # two slopes differed, with the same parameters
+    varies: np.ndarray  # two slopes differed, with the same parameters
     degree: int  # at least this
     finite: float  # the share of values that could be used
 
@@ -57,7 +57,7 @@ def _draw(rng, n):
 def observe(function, n, rounds=8, points=6, noise=1e-9):
     run, rng = _compiled(function, n), np.random.default_rng(0)
     m = run(np.zeros(n), np.zeros(PARAMETERS))[0].size
-    depends, curved, degree, usable = np.zeros((m, n), bool), np.zeros((m, n), bool), 0, []
+    depends, varies, degree, usable = np.zeros((m, n), bool), np.zeros((m, n), bool), 0, []
     with np.errstate(all="ignore"):
         for _ in range(rounds):
             p, slopes, errors = _draw(rng, PARAMETERS), [], []
@@ -81,17 +81,17 @@ def observe(function, n, rounds=8, points=6, noise=1e-9):
                 slice(1, None, 2),
             ):  # a custom rule need not agree with the values
                 slope, margin = slopes[sort], 100 * errors[sort]
-                curved |= np.fmax.reduce(slope - margin) > np.fmin.reduce(slope + margin)
-    return Observed(depends, curved, degree, float(np.mean(usable)))
+                varies |= np.fmax.reduce(slope - margin) > np.fmin.reduce(slope + margin)
+    return Observed(depends, varies, degree, float(np.mean(usable)))
 
 
 def assert_sound(found, seen):
     assert np.argwhere(seen.depends & ~found.pattern.toarray()).tolist() == [], "lost nonzeros"
-    assert np.argwhere(seen.curved & constants(found)).tolist() == [], "false constants"
+    assert np.argwhere(seen.varies & constants(found)).tolist() == [], "false constants"
     assert found.degree >= seen.degree, "too low a degree"
 
 
 def assert_exact(found, seen):
     assert_sound(found, seen)
     assert np.argwhere(found.pattern.toarray() & ~seen.depends).tolist() == [], "needless entries"
-    assert np.argwhere(seen.depends & ~seen.curved & ~constants(found)).tolist() == [], "missed constants"
+    assert np.argwhere(seen.depends & ~seen.varies & ~constants(found)).tolist() == [], "missed constants"

@@ -66,8 +66,8 @@ def test_elimination_agrees_with_a_plain_search(seed):
     count = int(size * rng.uniform(1, 6))
     parents = rng.integers(leaves, size, count)
     children = rng.integers(1, np.where(rng.random(count) < 0.02 * (seed % 2), size, parents))  # some cycles
-    curved, roots = rng.random(count) < 0.1, rng.integers(0, 2 * size, 25)
-    found, _ = reach((parents.astype("i4"), (2 * children + curved).astype("i4")), roots, leaves, size, 10**6)
+    varies, roots = rng.random(count) < 0.1, rng.integers(0, 2 * size, 25)
+    found, _ = reach((parents.astype("i4"), (2 * children + varies).astype("i4")), roots, leaves, size, 10**6)
 
     expected = np.zeros((len(roots), size))
     for row, root in zip(expected, roots, strict=True):
@@ -76,5 +76,5 @@ def test_elimination_agrees_with_a_plain_search(seed):
             node, weight = waiting.pop()
             if node and row[node] < weight:
                 row[node], own = weight, parents == node
-                waiting += zip(children[own], np.where(curved[own], np.inf, weight), strict=True)
+                waiting += zip(children[own], np.where(varies[own], np.inf, weight), strict=True)
     np.testing.assert_array_equal(found.toarray(), expected[:, :leaves])

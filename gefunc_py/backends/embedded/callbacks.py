@@ -17,11 +17,10 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
 from gefunc_py import compat
 from gefunc_py.callbacks.box import Box
 from gefunc_py.callbacks.messages import debug_print
-from gefunc_py.jaxpr.basics import dtype, is_decision, primitives, shape, struct, uses
+from gefunc_py.jaxpr.basics import box_of, dtype, is_decision, shape, struct, uses, walk
 from gefunc_py.jaxpr.dataflow import Dataflow
+from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.jaxpr.rewriting import Rewriter
-
-_PRIMITIVES = frozenset({"pure_callback", "io_callback", "debug_callback", "debug_print"})
 
 
 class Callback(NamedTuple):
@@ -32,7 +31,7 @@ class Callback(NamedTuple):
 
 
 def _box(eqn: JaxprEqn) -> Box | None:
-    box = getattr(compat.callback_function(eqn), "box", None)
+    box = box_of(eqn)
     return box if isinstance(box, Box) else None
 
 
@@ -45,9 +44,7 @@ def _losing_nan(jaxpr: ClosedJaxpr) -> set[Any]:
     if len(jaxpr.out_avals) > 1 or uses(jaxpr, 2):
         return set()
     flow = Dataflow(jaxpr)
-    foreign = [
-        eqn for eqn in flow.eqns if eqn.primitive.name in _PRIMITIVES and eqn.outvars and not _box(eqn)
-    ]
+    foreign = [eqn for eqn in flow.eqns if facts(eqn).python and eqn.outvars and not _box(eqn)]
     operands = (atom for eqn in (*filter(is_decision, flow.eqns), *foreign) for atom in eqn.invars)
     reaching = flow.backward(atom for atom in operands if isinstance(atom, Var))
     return {_box(eqn) for eqn in flow.eqns if _box(eqn) and not reaching.isdisjoint(eqn.outvars)}
@@ -73,7 +70,7 @@ class _Numberer(Rewriter):
         self.callbacks: list[Callback] = []
 
     def apply(self, eqn: JaxprEqn, arguments: list[Any]) -> list[Any]:
-        if eqn.primitive.name not in _PRIMITIVES:
+        if not facts(eqn).python:
             return super().apply(eqn, arguments)
         self.callbacks.append(_callback(eqn, self._losing))
         results, is_pure = list(map(struct, eqn.outvars)), eqn.primitive.name == "pure_callback"
@@ -82,7 +79,7 @@ class _Numberer(Rewriter):
 
 
 def number_callbacks(jaxpr: ClosedJaxpr) -> tuple[ClosedJaxpr, list[Callback]]:
-    if not primitives(jaxpr) & _PRIMITIVES:
+    if not any(facts(eqn).python for eqn in walk(jaxpr.eqns)):
         return jaxpr, []
     numberer = _Numberer(_losing_nan(jaxpr))
     return numberer.rewrite(jaxpr), numberer.callbacks

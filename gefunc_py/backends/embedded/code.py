@@ -30,7 +30,7 @@ from gefunc_py.callbacks.messages import log
 from gefunc_py.callbacks.pickling import Namespace, Pickler
 from gefunc_py.errors import GefuncError, Origin
 from gefunc_py.model import Module
-from gefunc_py.model.origin import is_user_file
+from gefunc_py.model.origin import is_user_file, is_user_module, is_user_source, module_file
 from gefunc_py.model.spec import Hooks
 
 _IN_A_SOLVE = {"CannotEvaluate": errors.CannotEvaluate, "GefuncError": GefuncError, "log": log}
@@ -43,18 +43,9 @@ class PackedCode:
     folders: list[str]  # of the user's own extension modules, which can be stored only by name
 
 
-def _file(module: Any) -> str:
-    return str(getattr(module, "__dict__", {}).get("__file__") or "")
-
-
-def _is_users(file: str) -> bool:
-    """Whether this is the user's source, and no part of an installed package."""
-    return file.endswith(".py") and is_user_file(file)
-
-
 @contextmanager
 def _by_value() -> Iterator[None]:
-    own = [module for module in list(sys.modules.values()) if _is_users(_file(module))]
+    own = [module for module in list(sys.modules.values()) if is_user_source(module_file(module))]
     already = cloudpickle.list_registry_pickle_by_value()
     names = {module.__name__ for module in (callbacks, errors, *own)} & sys.modules.keys() - already
     modules = [sys.modules[name] for name in names if sys.modules[name].__name__ == name]
@@ -91,12 +82,10 @@ class _Freezer(Pickler):
     def _reduce_module(self, module: ModuleType) -> Any:
         if module.__name__ == "gefunc_py":
             return Namespace, ({},), _IN_A_SOLVE
-        file = _file(module)
+        file = module_file(module)
         if file and not file.endswith(".py"):
             return importlib.import_module, (module.__name__,)
-        # A package with no __init__.py has only folders.
-        folders = [] if file else list(vars(module).get("__path__", ()))
-        if not _is_users(file) and not any(map(is_user_file, folders)):
+        if not is_user_module(module):
             return NotImplemented
         # It shares one dictionary with its functions, so that what a hook assigns shows through both.
         shared = self.globals_ref.setdefault(id(vars(module)), {})
@@ -110,7 +99,7 @@ class _Freezer(Pickler):
             if isinstance(inner, CodeType):
                 self._read(inner)
         for step in dis.get_instructions(code):
-            if step.opname == "IMPORT_NAME" and _is_users_module(step.argval):
+            if step.opname == "IMPORT_NAME" and _names_user_module(step.argval):
                 raise GefuncError(
                     f"{code.co_name} imports {step.argval or 'a module'} as it runs, and the library cannot "
                     "hold a copy of that. Move the import to the top of the file.",
@@ -118,16 +107,16 @@ class _Freezer(Pickler):
                 )
 
 
-def _is_users_module(name: str) -> bool:
+def _names_user_module(name: str) -> bool:
     try:
         spec = importlib.util.find_spec(name.partition(".")[0]) if name else None
     except ValueError:
         return False
-    return not name or (spec is not None and _is_users(spec.origin or ""))
+    return not name or (spec is not None and is_user_source(spec.origin or ""))
 
 
 def _refusal(freezer: _Freezer, error: Exception) -> GefuncError:
-    """Name the variable, if the culprit is one, or an attribute of one."""
+    """Make the error for an object that cannot be pickled, naming the variable that holds it."""
     culprit, what, origin = freezer.latest, "a value", None
     for function in freezer.functions:
         code = function.__code__
@@ -148,14 +137,14 @@ def _refusal(freezer: _Freezer, error: Exception) -> GefuncError:
 def _compiled_folders(pickle: bytes) -> list[str]:
     folders = []
     for name, module in list(sys.modules.items()):
-        file = _file(module)
+        file = module_file(module)
         if file.endswith((".so", ".pyd")) and is_user_file(file) and name.encode() in pickle:
             folders.append(str(Path(file).absolute().parents[name.count(".")]))
     return sorted(set(folders))
 
 
 def freeze_code(hooks: Hooks, by_kernel: list[list[Callback]]) -> PackedCode | None:
-    """None for a module of pure JAX."""
+    """Pickle the hooks and the callbacks, or return None if there are none."""
     if not (hooks.start or hooks.stop or any(by_kernel)):
         return None
     fails_by_case: dict[Box, bool] = {}

@@ -1,4 +1,4 @@
-"""One kernel, frozen as StableHLO."""
+"""Serialises a kernel with `jax.export`."""
 
 from __future__ import annotations
 

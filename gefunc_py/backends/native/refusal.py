@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from gefunc_py import compat
 from gefunc_py.analysis.result import Kernel
 from gefunc_py.backends.hidden_callbacks import refuse_hidden_callbacks
 from gefunc_py.backends.native.tensor.graph import Unsupported
 from gefunc_py.errors import GefuncError, Origin
-from gefunc_py.jaxpr.basics import is_callback, origin, walk
+from gefunc_py.jaxpr.basics import box_of, is_callback, origin, walk
+from gefunc_py.jaxpr.primitives import facts
 
 
 class Refusal(GefuncError):
@@ -26,8 +26,8 @@ class Refusal(GefuncError):
 
 def refuse_python(kernels: Iterable[Kernel], owner: str) -> None:
     for eqn in walk([eqn for kernel in kernels for eqn in kernel.jaxpr.eqns]):
-        if is_callback(eqn) or eqn.primitive.name in ("debug_print", "spsolve"):
-            what = "a black box" if hasattr(compat.callback_function(eqn), "box") else eqn.primitive.name
+        if is_callback(eqn) or facts(eqn).python or eqn.primitive.name == "spsolve":
+            what = "a black box" if box_of(eqn) else eqn.primitive.name
             raise Refusal(f"{owner} uses {what}, which needs Python", origin(eqn))
 
 

@@ -8,12 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
-from gefunc_py.autodiff.colouring import colour_classes, colour_columns
 from gefunc_py.harness.checking import points
 from gefunc_py.harness.checking.probe import Probe, Sample
 from gefunc_py.harness.numerics import moves
-from gefunc_py.harness.numerics.entries import select
 from gefunc_py.layout import Floats, Indices, Mask
+from gefunc_py.pattern import colour_classes, colour_columns, select
 
 _FEW_ROWS = 48
 _LONG_ROW = 24

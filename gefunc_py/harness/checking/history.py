@@ -12,8 +12,8 @@ import numpy as np
 from gefunc_py.harness.checking import points
 from gefunc_py.harness.checking.probe import Probe, Sample
 from gefunc_py.harness.numerics.differences import granularity
-from gefunc_py.harness.numerics.entries import entries_of
 from gefunc_py.layout import Floats, Indices, Mask
+from gefunc_py.pattern import entries_of
 
 _SINGLE_MOVES = 8
 _ROUNDING = 1e-9  # of a row's terms: other flags may take other code, which rounds otherwise

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gefunc_py.autodiff.colouring import colour_classes, colour_columns
 from gefunc_py.harness.checking import points
 from gefunc_py.harness.checking.probe import Probe, Sample
 from gefunc_py.harness.numerics import differences
 from gefunc_py.harness.numerics.differences import EPS, QUICK_STEP, TOLERANCE, Verdict
-from gefunc_py.harness.numerics.entries import select, times
 from gefunc_py.layout import Floats, Indices, Mask
+from gefunc_py.pattern import colour_classes, colour_columns, select, times
 
 _LONG_STEP = 4.3e-3
 _MOST_GROUPS, _FEWEST_GROUPS = 256, 12

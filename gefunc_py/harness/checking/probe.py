@@ -16,10 +16,10 @@ from gefunc_py.harness.mock.host import LoadedLibrary, Message, Reply, Slot, Str
 from gefunc_py.harness.mock.protocol import is_poison
 from gefunc_py.harness.mock.session import quoted
 from gefunc_py.harness.numerics.differences import Line
-from gefunc_py.harness.numerics.entries import entries_of, times
 from gefunc_py.harness.problem import Problem
 from gefunc_py.harness.report import Finding
 from gefunc_py.layout import Floats, Indices, Mask
+from gefunc_py.pattern import entries_of, times
 
 # Whether a solver would come to a point. It never moves a fixed variable.
 Reach = Literal["sure", "possible", "never"]

@@ -10,8 +10,8 @@ from gefunc_py.harness.checking.probe import Probe, Sample
 from gefunc_py.harness.mock import protocol
 from gefunc_py.harness.numerics import differences
 from gefunc_py.harness.numerics.differences import EPS, QUICK_STEP, TOLERANCE
-from gefunc_py.harness.numerics.entries import entries_of
 from gefunc_py.layout import Floats, Mask
+from gefunc_py.pattern import entries_of
 
 _CALL = protocol.call_name(protocol.PRODUCT)
 _WRONG = "A second derivative is wrong or missing. Each mixed one belongs in two entries of the product."

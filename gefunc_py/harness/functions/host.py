@@ -193,11 +193,7 @@ class FunctionHost(MockHost):
         self, function: ExportedFunction, point: Floats, order: int, constants: Sequence[int], fortran: bool
     ) -> FunctionReply:
         arguments = function.signature.arguments
-        parts = np.split(point, np.cumsum([argument.size for argument in arguments])[:-1])
-        inputs = [
-            (part.reshape(argument.shape).T if fortran else part).ravel()
-            for part, argument in zip(parts, arguments, strict=True)
-        ]
+        inputs = [(part.T if fortran else part).ravel() for part in function.signature.split(point)]
         outputs = [
             np.full(argument.size, POISON) if order and k not in constants else None
             for k, argument in enumerate(arguments)

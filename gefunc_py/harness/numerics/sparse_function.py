@@ -9,9 +9,9 @@ from typing import Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from gefunc_py.harness.numerics.entries import times
 from gefunc_py.harness.numerics.moves import magnitudes
 from gefunc_py.layout import Floats, Indices
+from gefunc_py.pattern import times
 
 
 class Evaluator(Protocol):
@@ -54,9 +54,6 @@ class SparseFunction:
 
     def entries(self, row: int) -> Indices:
         return np.arange(*self.pattern.indptr[row : row + 2])
-
-    def row_of(self, entry: int) -> int:
-        return int(np.searchsorted(self.pattern.indptr, entry, side="right")) - 1
 
     def times(self, entries: Floats, v: Floats) -> Floats:
         return times(self.pattern, entries, v)

@@ -15,9 +15,9 @@ from functools import cache
 import numpy as np
 
 from gefunc_py.harness.numerics import differences
-from gefunc_py.harness.numerics.entries import entry_rows
 from gefunc_py.harness.numerics.sparse_function import SparseFunction
 from gefunc_py.layout import Floats, Indices, Mask
+from gefunc_py.pattern import entry_rows, row_of
 
 SOLVERS_OVERSHOOT = 1e-10  # how far outside its bounds a solver may ask for a point
 REMEDY = (
@@ -109,7 +109,7 @@ class StartCheck:
         function, library, u, second = self.function, self.function.library, self.u, derivative.order == 2
         if not self._measure(derivative, at, u):
             return None
-        row = function.row_of(at) if second else at
+        row = row_of(function.pattern, at) if second else at
         entries, points = function.entries(row), (self.x, self.x + _STEP * u)
         columns = function.pattern.indices[entries]
         before, after = (library.product(x, u) if second else library.jacobian(x)[1] for x in points)

@@ -14,6 +14,7 @@ from gefunc_py.harness.numerics.moves import magnitudes, spread
 from gefunc_py.harness.solving import hessian
 from gefunc_py.harness.solving.model import Model
 from gefunc_py.layout import Floats, Indices, Mask
+from gefunc_py.pattern import pattern_of
 
 _FEW_SWEEPS, _MOST_SWEEPS, _MOST_SWEEPS_ONCE = 6, 25, 400  # for each Hessian, and to find its pattern
 _STEP = 1e-4  # relative
@@ -72,7 +73,7 @@ def _sampled_pattern(model: Model, by_rows: hessian.Recovery, free: Mask) -> csr
         moves = by_rows(changes, n) > 0
     except CannotEvaluate:
         return None
-    lower = csr_array((np.ones(moves.sum(), bool), (by_rows.rows[moves], by_rows.columns[moves])), (n, n))
+    lower = pattern_of(by_rows.rows[moves], by_rows.columns[moves], (n, n))
     return lower + lower.T
 
 

@@ -15,9 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array, tril
 
-from gefunc_py.autodiff.colouring import colour_classes, colour_columns
-from gefunc_py.harness.numerics.entries import entries_of, entry_rows, select
 from gefunc_py.layout import Floats, Indices, Mask
+from gefunc_py.pattern import colour_classes, colour_columns, entries_of, entry_rows, select
 
 _MOST_ENTRIES = 20_000_000
 _MOST_WORK = 2e8  # colours times the Jacobian's nonzeros

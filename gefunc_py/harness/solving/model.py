@@ -10,9 +10,9 @@ from scipy.sparse import csr_array
 from gefunc_py.errors import CannotEvaluate, GefuncError
 from gefunc_py.harness.mock.host import Usage
 from gefunc_py.harness.mock.session import Session
-from gefunc_py.harness.numerics.entries import matrix
 from gefunc_py.harness.solving.monitor import Monitor
 from gefunc_py.layout import Columns, Floats, Indices
+from gefunc_py.pattern import matrix
 
 TOLERANCE = 1e-6  # of a row, beside the rounding of its terms
 _ROUNDING = 1e-12

@@ -10,21 +10,17 @@ from gefunc_py.aimms_prototypes import Entry, sets_of
 from gefunc_py.hosts.functions import one_line
 from gefunc_py.layout import Set, Signature
 from gefunc_py.manifest import FunctionManifest
-from gefunc_py.model.names import unique_name
+from gefunc_py.model.names import UniqueNames
 from gefunc_py.resources import render
 
 _LABELS_SHOWN = 12
 
 
-class _Identifiers:
+class _Identifiers(UniqueNames):
     """Makes identifiers for AIMMS, which ignores case and takes only ASCII. A prefix avoids its keywords."""
 
-    def __init__(self, *taken: str) -> None:
-        self._taken = list(taken)
-
     def new(self, wanted: str) -> str:
-        self._taken.append(unique_name(re.sub(r"\W", "_", wanted, flags=re.ASCII), self._taken))
-        return self._taken[-1]
+        return super().new(re.sub(r"\W", "_", wanted, flags=re.ASCII))
 
 
 @dataclass(frozen=True)
@@ -49,7 +45,7 @@ def _contents(axis: Set) -> str:
 
 
 def _declare(function: Signature) -> _Declaration:
-    names, sets = _Identifiers(function.name), sets_of(function)
+    names, sets = _Identifiers([function.name]), sets_of(function)
     local = [
         _LocalSet(names.new(f"set_{axis.name or number}"), _contents(axis))
         for number, axis in enumerate(sets.axes, 1)
@@ -74,7 +70,7 @@ def _text(words: str) -> str:
 
 
 def section(manifest: FunctionManifest, fortran: bool) -> str:
-    names = _Identifiers(*(function.name for function in manifest.functions))
+    names = _Identifiers(function.name for function in manifest.functions)
     # AIMMS runs on these two.
     libraries = [path for key in ("windows-x86_64", "linux-x86_64") if (path := manifest.libraries.get(key))]
     return render(

@@ -6,10 +6,10 @@ from gefunc_py.analysis.result import FunctionAnalysis
 from gefunc_py.errors import GefuncError
 from gefunc_py.hosts import functions
 from gefunc_py.hosts.extrinsic.symbols import ENTRY_POINTS, exported_names
-from gefunc_py.hosts.gams.include import BUILD_CODES
+from gefunc_py.hosts.gams.include import library_choices
 from gefunc_py.manifest import FunctionManifest
 from gefunc_py.model import Spec
-from gefunc_py.model.names import unique_name
+from gefunc_py.model.names import UniqueNames
 from gefunc_py.resources import render
 from gefunc_py.toolchain import Sources
 
@@ -36,15 +36,13 @@ def front(analysis: FunctionAnalysis, manifest: FunctionManifest) -> Sources:
 
 def glue(manifest: FunctionManifest) -> dict[str, str]:
     names = [function.name for function in manifest.functions]
-    local: dict[str, str] = {}
-    for word in ("lib", "dir", "stem", "ext", "file"):
-        local[word] = unique_name(f"{manifest.name}_{word}", [*names, *local.values()])
+    maker = UniqueNames(names)
+    local = {word: maker.new(f"{manifest.name}_{word}") for word in ("lib", "dir", "stem", "ext", "file")}
     text = render(
         "extrinsic/include.inc.j2",
         name=manifest.name,
         local=local,
-        fallback=min(manifest.libraries.values(), key=len),
-        platforms=[(name, code, manifest.libraries.get(name)) for name, code in BUILD_CODES.items()],
+        **library_choices(manifest),
         functions=list(zip(manifest.functions, exported_names(names), strict=True)),
         comment=functions.comment,
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from gefunc_py.model.names import unique_name
+from gefunc_py.model.names import UniqueNames
 
 ENTRY_POINTS = ("xcreate", "xfree", "libinit", "querylibrary")
 
@@ -26,7 +26,5 @@ _TAKEN = re.compile("|".join([f"({'|'.join(_MATHEMATICS.split())})[fl]?", *_SYST
 
 def exported_names(names: Sequence[str]) -> tuple[str, ...]:
     """Return each function's own name, or gefunc_NAME where C or GAMS already uses that."""
-    chosen: list[str] = []
-    for name in names:
-        chosen.append(unique_name(f"gefunc_{name}", [*names, *chosen]) if _TAKEN.fullmatch(name) else name)
-    return tuple(chosen)
+    maker = UniqueNames(names)
+    return tuple(maker.new(f"gefunc_{name}") if _TAKEN.fullmatch(name) else name for name in names)

@@ -19,7 +19,7 @@ from gefunc_py.hosts.gams import guard, maps, syntax
 from gefunc_py.hosts.gams.maps import GlueEquation, GlueTerm, SetIndex, Subset
 from gefunc_py.hosts.gams.syntax import GamsNames, Speller, reference
 from gefunc_py.layout import Columns, Numbering, Parameter, Set, Symbol, is_tuples
-from gefunc_py.manifest import EquationManifest
+from gefunc_py.manifest import EquationManifest, Manifest
 from gefunc_py.resources import render
 
 # What %system.buildCode% is on each platform.
@@ -81,6 +81,14 @@ class GlueTable:
     text: str
     data: str | None = None
     rules: list[tuple[str, str, str]] = field(default_factory=list)
+
+
+def library_choices(manifest: Manifest) -> dict[str, object]:
+    """Return what templates/gams/library.inc.j2 needs to pick the library for the system that GAMS is on."""
+    return {
+        "fallback": min(manifest.libraries.values(), key=len, default=manifest.name),
+        "platforms": [(name, code, manifest.libraries.get(name)) for name, code in BUILD_CODES.items()],
+    }
 
 
 def _plus(expression: str, constant: int) -> str:
@@ -370,8 +378,6 @@ class Include:
         }
 
     def render(self) -> str:
-        libraries = self.manifest.libraries
-        fallback = min(libraries.values(), key=len, default=self.manifest.name)
         written = render(
             "gams/include.inc.j2",
             this=self,
@@ -379,8 +385,7 @@ class Include:
             fingerprint=self.manifest.fingerprint,
             axes=[each for each in self.axes.values() if each.labels],
             tuples=[each for each in self.axes.values() if not each.labels],
-            platforms=[(platform, code, libraries.get(platform)) for platform, code in BUILD_CODES.items()],
-            fallback=fallback,
+            **library_choices(self.manifest),
             local={
                 word: self.names.new(word)
                 for word in ("dir", "stem", "ext", "file", "digit", "nth", "place", "shown")

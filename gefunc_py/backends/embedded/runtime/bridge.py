@@ -58,7 +58,7 @@ class AttachedLibrary:
         return OK
 
     def _run_in_host_python(self, *where: int) -> int:
-        """In a host that is itself Python, JAX's settings are the host's, and stay as they are."""
+        """Run a kernel without changing the JAX settings of a host that is itself Python."""
         with jax.enable_x64(True):
             return self._run(*where)
 
@@ -70,7 +70,7 @@ class AttachedLibrary:
 
 
 def _path(given: bytes) -> Path:
-    """On Windows a host may give a path in UTF-8 or in the ANSI code page."""
+    """Decode a path, which on Windows a host may give in UTF-8 or in the ANSI code page."""
     try:
         return Path(os.fsdecode(given))
     except UnicodeDecodeError:
@@ -122,7 +122,7 @@ class LibraryWithCode(AttachedLibrary):
 
 
 def _start_xla() -> None:
-    """XLA sizes its thread pools from PJRT_NPROC, once, as it starts. The variable is then put back."""
+    """Start XLA with at most GEFUNC_THREADS threads. It reads PJRT_NPROC once, as it starts."""
     cap = os.environ.get("GEFUNC_THREADS", "").strip()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if not (cap.isdecimal() and 0 < int(cap) < cores) or "PJRT_NPROC" in os.environ:

@@ -24,7 +24,7 @@ _NOTHING = nullcontext()
 
 
 class Failure(Exception):
-    """Who raised what."""
+    """An exception from the user's code, with the name of the hook or callback that raised it."""
 
     def __init__(self, culprit: str, error: BaseException) -> None:
         self.culprit, self.error = culprit, error
@@ -91,7 +91,7 @@ class Code:
 
     @contextmanager
     def _on_another_thread(self) -> Iterator[None]:
-        """The thread that called the library has all this already."""
+        """Set up the log and float64 on one of XLA's threads, as they are on the caller's."""
         with self._log.on_this_thread(), jax.enable_x64(True):
             yield
 

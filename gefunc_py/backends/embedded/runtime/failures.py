@@ -1,4 +1,4 @@
-"""An exception, as the text that the modeller reads."""
+"""Turns an exception into the text that the modeller reads."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ _MOST_BYTES = 3600  # within GF_REASON_BYTES, with room for the front's own word
 
 
 def is_a(error: BaseException, name: str) -> bool:
-    """By name, since the library has its own copy of each class, and an installed package may raise ours."""
+    """Test an exception's class by name, since the library and an installed package each have a copy."""
     return any(kind.__name__ == name for kind in type(error).__mro__)
 
 
 def explain(error: BaseException, culprit: str, lines: dict[str, dict[str, str]]) -> str:
-    """The error comes first, as a host may cut the text short. The source is that of the build."""
+    """Format an exception: its message first, as a host may cut the text, then the build's source lines."""
     if is_a(error, "GefuncError"):
         return str(error)
 

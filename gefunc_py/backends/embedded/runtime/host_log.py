@@ -49,7 +49,7 @@ class _Stream:
 
 
 def divert_streams() -> list[str]:
-    """The names of the streams that were not yet diverted."""
+    """Send stdout and stderr to the log, and return the names of those that did not go there yet."""
     names = [name for name in ("stdout", "stderr") if not hasattr(getattr(sys, name), "gefunc_stream")]
     for name in names:
         setattr(sys, name, _Stream(getattr(sys, name)))
@@ -57,7 +57,7 @@ def divert_streams() -> list[str]:
 
 
 class HostLog:
-    """The host listens only on its own thread and during a call. Lines from other threads wait for that."""
+    """Writes to the host's log. That works only on its thread and during a call, so other lines wait."""
 
     def __init__(self, say: Callable[[str, int], None], owned: bool) -> None:
         self._say, self._owned = say, owned
@@ -98,7 +98,7 @@ class HostLog:
 
     @contextmanager
     def in_call(self) -> Iterator[None]:
-        """A host that is itself Python gets its streams back, and keeps what its other threads print."""
+        """Divert the streams during a call. A Python host gets them back, and keeps its threads' output."""
         diverted = divert_streams()
         self._caller = threading.get_ident()
         if self._owned:

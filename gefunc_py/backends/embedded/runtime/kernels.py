@@ -17,9 +17,10 @@ ffi = cffi.FFI()
 
 
 def _unwrapped(compiled: Any) -> Callable[..., Any]:
-    """After its first call, a compiled function only passes its arguments on to this.
+    """Return what a compiled function calls, once it has run, to skip JAX's wrapper.
 
-    One with callbacks would check them in Python each time, though they are the same arrays.
+    With callbacks, that wrapper would check the arguments in Python each time, though they are the same
+    arrays.
     """
     unchecked = getattr(getattr(compiled, "_executable", None), "unsafe_call", None)
     hidden_arguments = getattr(getattr(compiled, "_params", None), "const_args", True)
