@@ -124,6 +124,11 @@ def scan_arity(eqn: Any) -> tuple[int, int]:
     return eqn.params["num_consts"], eqn.params["num_carry"]
 
 
+def expansion(eqn: Any) -> Callable[..., Any]:
+    """The plain JAX code that a high-level primitive stands for, as a function of the operands."""
+    return functools.partial(eqn.primitive.to_lojax, **eqn.params)
+
+
 def implementation(eqn: Any) -> Callable[..., Any]:
     """The JAX code behind a primitive. That of a sparse product is the code that it compiles."""
     name = eqn.primitive.name

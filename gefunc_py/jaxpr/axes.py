@@ -12,6 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import starmap
 from typing import Any
 
 from jax.extend.core import JaxprEqn
@@ -146,15 +147,36 @@ def _dot(eqn: JaxprEqn) -> Axes:
     return _axes(eqn, [left, right], [result], summed)
 
 
+def _sparse_dot(eqn: JaxprEqn) -> Axes:
+    """Label the batch axes of a sparse product, which lead in the matrix's arrays, by their numbers there."""
+    if facts(eqn).linear is None:
+        return _leading(eqn, 0)
+    batch, batch_too = eqn.params["dimension_numbers"][1]
+    matrix = [axis if axis in batch else None for axis in _every(eqn)]
+    dense = list(map(dict(zip(batch_too, batch, strict=True)).get, _every(eqn)))
+    return _axes(eqn, [*[matrix] * (len(eqn.invars) - 1), dense], [batch])
+
+
 def _convolution(eqn: JaxprEqn) -> Axes:
     signal, _, result = ([None] * spec[0] + [0] for spec in eqn.params["dimension_numbers"])
     return _axes(eqn, [signal, ()], [result]) if eqn.params["batch_group_count"] == 1 else _leading(eqn, 0)
 
 
 def _window(eqn: JaxprEqn) -> Axes:
-    names = ("window_dimensions", "window_strides", "base_dilation", "padding")
-    each = zip(*(eqn.params[name] for name in names), strict=True)
-    return _except(eqn, (axis for axis, own in enumerate(each) if own != (1, 1, 1, (0, 0))))
+    """Label pooling, or its derivative. An axis stays if the windows along it are single elements."""
+    plain = {"window_dimensions": 1, "window_strides": 1, "base_dilation": 1, "padding": (0, 0)}
+    given = ((eqn.params.get(name, ()), usual) for name, usual in plain.items())
+    return _except(eqn, (axis for each, usual in given for axis, own in enumerate(each) if own != usual))
+
+
+def _top_k(eqn: JaxprEqn) -> Axes:
+    return _except(eqn, [_every(eqn)[eqn.params.get("axis", eqn.params.get("reduction_dimension", -1))]])
+
+
+def _reinterpret(eqn: JaxprEqn) -> Axes:
+    """Label a bitcast, which may add or drop a last axis. Some generators mix the random keys of a batch."""
+    ranks = (len(shape(atom)) for atom in (*eqn.invars, *eqn.outvars))
+    return _leading(eqn, min(ranks) if eqn.primitive.name == "bitcast_convert_type" else 0)
 
 
 def _matrices(eqn: JaxprEqn) -> Axes:
@@ -176,12 +198,15 @@ def _each_alone(eqn: JaxprEqn) -> Axes:
 _RULES: dict[str, Callable[[JaxprEqn], Axes]] = {
     "move": _move,
     "dot": _dot,
+    "defined_in_jax": _sparse_dot,
     "convolution": _convolution,
-    "window_sum": _window,
+    "top_k": _top_k,
+    "reinterpret": _reinterpret,
     "callback": _callback,
     "cumulative": lambda eqn: _except(eqn, (), [eqn.params["axis"]]),
     "sort": lambda eqn: _except(eqn, [eqn.params["dimension"]]),
     "fourier": lambda eqn: _leading(eqn, len(_every(eqn)) - len(eqn.params["fft_lengths"])),
+    **dict.fromkeys(("window_sum", "any_window", "window_transpose"), _window),
     **dict.fromkeys(("read", "update_slice", "write"), _indexed),
     **dict.fromkeys(("total", "extreme", "product", "any_reduction"), _reduction),
     **dict.fromkeys(("factorisation", "triangular", "tridiagonal"), _matrices),
@@ -212,6 +237,8 @@ def with_lengths(eqn: JaxprEqn, axes: Axes, lengths: Mapping[Any, int]) -> dict[
     elif key := {"slice": "limit_indices", "gather": "slice_sizes", "dynamic_slice": "slice_sizes"}.get(name):
         pairs = zip(axes.operands[0], params[key], shape(eqn.invars[0]), strict=True)
         params[key] = tuple(lengths.get(label, n) if n == whole else n for label, n, whole in pairs)
+    elif matrix := params.get("lhs_spinfo"):
+        params["lhs_spinfo"] = matrix._replace(shape=tuple(starmap(lengths.get, enumerate(matrix.shape))))
     elif name == "pure_callback":
         pairs_too = zip(params["result_avals"], results, strict=True)
         params["result_avals"] = tuple(aval.update(shape=own) for aval, own in pairs_too)

@@ -20,6 +20,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
 from gefunc_py import compat
 from gefunc_py.jaxpr import basics
 from gefunc_py.jaxpr.basics import Shape, is_error_check, is_float, prune, restage, stage, walk
+from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.jaxpr.simplify import Simplifier
 
 
@@ -48,6 +49,8 @@ class Finisher(Simplifier):
             first = lengths.matvec + lengths.vecmat
             operands = arguments[first : first + lengths.solve] + arguments[sum(lengths) :]
             return self.run(eqn.params["jaxprs"].solve, operands)
+        if facts(eqn).dependence == "high_level":  # whose loops would hide their lanes from the back end
+            return self.run(restage(compat.expansion(eqn), map(basics.struct, eqn.invars)), arguments)
         if is_error_check(eqn):
             return self._check(eqn, arguments)
         if compat.is_equinox_primitive(eqn):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental import sparse
 from jax.extend.core import jaxpr_as_fun
 
 from gefunc_py.autodiff.prepare import prepare
@@ -77,6 +78,9 @@ def chosen(a):
     return lax.cond(a[0] > 0, jnp.sin, jnp.cumsum, a)
 
 
+with jax.enable_x64(True):
+    BAND = sparse.BCOO.fromdense(np.eye(T) + np.eye(T, k=1) / 2)
+
 # Each takes two arrays over (i, j, t), and y(i,t) and p(i,j). The rows of these stay apart along i and j.
 APART = {
     "arithmetic": lambda a, b, y, p: a * b + y[:, None] ** 2 - y * p[..., None],
@@ -110,6 +114,9 @@ APART = {
     "fori": lambda a, b, y, p: lax.fori_loop(0, 3, lambda k, s: jnp.sin(s) + y * b[..., k, None], a),
     "cond": lambda a, b, y, p: lax.cond(p[0, 0] > 0, lambda: a * y, lambda: jnp.sin(b)),
     "map": lambda a, b, y, p: lax.map(lambda rows: lax.map(chosen, rows), a),
+    "sparse": lambda a, b, y, p: each_pair(lambda u: BAND @ jnp.sin(u))(a),
+    "top_k": lambda a, b, y, p: lax.top_k(a, T)[0] * jnp.copysign(b, a),
+    "pooling": lambda a, b, y, p: lax.reduce_window(a, -np.inf, lax.max, (1, 1, 2), (1, 1, 1), "SAME"),
     "solve": lambda a, b, y, p: each_pair(solved)(a, b),
 }
 COUPLED = {

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -100,8 +99,7 @@ def custom_batching(run: Interpreter, eqn: JaxprEqn, *arguments: AbstractArray) 
 @unfolded_rule
 def high_level(run: Interpreter, eqn: JaxprEqn, *arguments: AbstractArray) -> Any:
     """Later JAX keeps functions such as `searchsorted` and `custom_root` whole, with rules of their own."""
-    primitive: Any = eqn.primitive
-    program = run.trace(eqn, "code", partial(primitive.to_lojax, **eqn.params))
+    program = run.trace(eqn, "code", compat.expansion(eqn))
     if program is None:
         return no_rule(run, eqn, *arguments)
     if compat.is_array_function(eqn):

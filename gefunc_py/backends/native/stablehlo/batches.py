@@ -25,6 +25,7 @@ from gefunc_py.jaxpr.axes import Labels, new_shape
 from gefunc_py.jaxpr.basics import bind, dtype, is_plain, reachable, restage, shape, struct
 from gefunc_py.jaxpr.lanes import Lanes
 from gefunc_py.jaxpr.primitives import facts
+from gefunc_py.jaxpr.program import touches_memory
 from gefunc_py.jaxpr.rewriting import Rewriter
 
 # Lowers a program, and gives a function that adds its nodes to a builder.
@@ -60,8 +61,8 @@ class Marker(Rewriter):
         self.batches: dict[str, Batch] = {}
 
     def apply(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-        results, batch = bind(eqn, operands), Batch(eqn)
-        if facts(eqn).has_formula or not all(is_plain(atom) for atom in (*eqn.invars, *eqn.outvars)):
+        results, batch, atoms = bind(eqn, operands), Batch(eqn), (*eqn.invars, *eqn.outvars)
+        if facts(eqn).has_formula or touches_memory(eqn) or not all(map(is_plain, atoms)):
             return results
         if not results or not (facts(eqn).costly or batch.result_lanes(0)):
             return results
