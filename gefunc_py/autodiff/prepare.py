@@ -14,17 +14,9 @@ from scipy.sparse import csr_array
 from gefunc_py.autodiff import closures
 from gefunc_py.errors import Origin
 from gefunc_py.jaxpr.arrays import compact
-from gefunc_py.jaxpr.basics import (
-    CUSTOM_RULES,
-    bind,
-    is_batched_loop,
-    is_double,
-    origin,
-    prune,
-    restage,
-    shape,
-)
+from gefunc_py.jaxpr.basics import bind, is_batched_loop, is_double, origin, prune, restage, shape
 from gefunc_py.jaxpr.narrowing import narrow
+from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.jaxpr.simplify import Simplifier, is_known, uniform
 from gefunc_py.layout import Indices
 from gefunc_py.progress import log
@@ -63,7 +55,7 @@ class _Preparer(Simplifier):
             return [self._power(eqn, *arguments)]
         if name == "dot_general" and (product := _sparse_dot(eqn, arguments)) is not None:
             return [product]
-        if name in CUSTOM_RULES and closures.has_stale_rule(eqn):
+        if facts(eqn).dependence == "custom_rule" and closures.has_stale_rule(eqn):
             self.stale.setdefault(origin(eqn), eqn)
             return self.run(eqn.params["call_jaxpr"], arguments)
         if is_batched_loop(eqn):  # opened up, a loop under vmap would seem to couple its cases

@@ -70,7 +70,7 @@ def _work(eqns: Sequence[JaxprEqn]) -> int:
 
 
 def _find_cuts(program: Program, count: int) -> list[_Cut]:
-    active, unknown = program.reached(program.inputs[:count]), program.reached(program.inputs)
+    active = program.reached(program.inputs[:count])
     eqns = [
         eqn
         for eqn in program.eqns
@@ -78,7 +78,7 @@ def _find_cuts(program: Program, count: int) -> list[_Cut]:
         and eqn.outvars[0] in active
         and dtype(eqn.outvars[0]) == np.float64
         and not isinstance(indices := eqn.invars[1], Literal)
-        and indices not in unknown
+        and indices not in program.varying
         and size(indices) > shape(indices)[-1]  # more than one window
     ]
     found = [known_indices(program, eqn.invars[1]) for eqn in eqns] if len(eqns) <= _MOST_CUTS else []

@@ -108,7 +108,7 @@ def known_indices(program: Program, atom: Any) -> Indices | None:
     """Work out an array of indices, unless it depends on the program's inputs or is unsafe to compute."""
     if isinstance(atom, Literal) or atom in program.consts:
         numbers = np.asarray(atom.val if isinstance(atom, Literal) else program.consts[atom], np.float64)
-    elif is_pure((part := program.part([], [atom])).eqns) and {atom, *part.users}.isdisjoint(program.inputs):
+    elif atom not in program.varying and is_pure((part := program.part([], [atom])).eqns):
         numbers = evaluate(part.closed())
     else:
         return None

@@ -49,6 +49,11 @@ class Program:
         return found
 
     @cached_property
+    def varying(self) -> set[Var]:
+        """The variables that depend on an input."""
+        return self.reached(self.inputs)
+
+    @cached_property
     def work(self) -> int:
         """Estimate the cost of analysing this program, without the programs inside it."""
         return 1 + len(self.eqns) + sum(size(var) for eqn in self.eqns for var in eqn.outvars) // 10_000
