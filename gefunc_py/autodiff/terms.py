@@ -81,9 +81,12 @@ def _find_cuts(program: Program, count: int) -> list[_Cut]:
         and indices not in program.varying
         and size(indices) > shape(indices)[-1]  # more than one window
     ]
-    found = [known_indices(program, eqn.invars[1]) for eqn in eqns] if len(eqns) <= _MOST_CUTS else []
-    cuts = [_Cut(eqn, indices) for eqn, indices in zip(eqns, found, strict=False) if indices is not None]
-    return cuts if len(cuts) == len(eqns) else []
+    cuts = []
+    for eqn in eqns if len(eqns) <= _MOST_CUTS else ():
+        if (known := known_indices(program, eqn.invars[1])) is None:
+            return []
+        cuts.append(_Cut(eqn, known))
+    return cuts
 
 
 def _is_one_formula(program: Program, count: int) -> bool:

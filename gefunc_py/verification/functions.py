@@ -73,6 +73,7 @@ def _original(traced: TracedFunction) -> UserFunction:
     ends = np.cumsum([argument.size for argument in arguments]).tolist()
 
     def rows(function: Callable[..., Any], x: Any) -> Any:
+        # The build uses `Signature.split`. This stays apart, so that a fault there would show.
         parts = (x[end - a.size : end].reshape(a.shape) for a, end in zip(arguments, ends, strict=True))
         return jnp.ravel(function(*parts))
 

@@ -15,7 +15,7 @@ from gefunc_py.analysis.mistakes import has_narrow_floats
 from gefunc_py.analysis.result import Kernel
 from gefunc_py.errors import Origin
 from gefunc_py.harness.numerics.sparse_function import SparseFunction
-from gefunc_py.jaxpr.basics import CUSTOM_RULES, box_of, primitives, walk
+from gefunc_py.jaxpr.basics import CUSTOM_RULES, box_of, walk
 from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.layout import Floats, Indices, Mask, Symbol
 
@@ -50,16 +50,18 @@ class Traits:
 
     @classmethod
     def of(cls, jaxpr: ClosedJaxpr, kernels: Iterable[Kernel]) -> Traits:
-        names, has_python = primitives(jaxpr), calls_python(kernels)
+        eqns, has_python = list(walk(jaxpr.jaxpr.eqns)), calls_python(kernels)
+        names = {eqn.primitive.name for eqn in eqns}
+        calls_back = any(facts(eqn).python == "computes" for eqn in eqns)
         return cls(
             has_rules=bool(names & _RULES),
-            is_elementary=names <= _JAX_OWN - _RULES - {"while"} and not boxes_in(jaxpr),
+            is_elementary=names <= _JAX_OWN - _RULES - {"while"} and not calls_back,
             reverse_only="custom_vjp_call" in names,
             iterates="while" in names,
             calls_python=has_python,
-            may_raise=has_python or bool(boxes_in(jaxpr)),
+            may_raise=has_python or calls_back,
             narrow=has_narrow_floats(jaxpr),
-            ambiguous=any(facts(eqn).ambiguous for eqn in walk(jaxpr.jaxpr.eqns)),
+            ambiguous=any(facts(eqn).ambiguous for eqn in eqns),
         )
 
     @property

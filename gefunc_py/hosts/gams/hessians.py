@@ -12,12 +12,13 @@ from collections.abc import Sequence
 
 import numpy as np
 from jax.extend.core import JaxprEqn, jaxprs_in_params
+from scipy.sparse import csr_array
 
 from gefunc_py.autodiff.kernels import Block
 from gefunc_py.jaxpr.basics import is_callback, shape, size
 from gefunc_py.jaxpr.primitives import facts
 from gefunc_py.layout import Layout
-from gefunc_py.pattern import colour_columns, pattern_of
+from gefunc_py.pattern import colour_columns
 
 CONSTANT = 255  # in place of the colour of a term whose derivative is constant
 _MOST_COLOURS, _MOST_NUMBERS = 64, 1 << 24
@@ -54,8 +55,8 @@ def colours(block: Block, rows: range, layout: Layout, in_python: bool) -> np.nd
     if cost <= _PAIR * (lengths @ lengths) + _ROW * len(lengths):
         return None
     used, columns = np.unique(pattern.indices[terms][varies], return_inverse=True)
-    owners = np.repeat(np.arange(len(lengths)), lengths)
-    chosen = colour_columns(pattern_of(owners, columns, (len(lengths), len(used))))
+    own = np.ones(len(columns), bool), columns, np.r_[0, np.cumsum(lengths)]
+    chosen = colour_columns(csr_array(own, (len(lengths), len(used))))
     if chosen.max() >= _MOST_COLOURS or (chosen.max() + 1) * block.width > _MOST_NUMBERS:
         return None
     table = np.full(len(varies), CONSTANT, np.uint8)
